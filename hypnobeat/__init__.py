@@ -1,0 +1,1 @@
+"""Sleep stages and sleep-apnea severity from one night of ECG or heartbeats."""

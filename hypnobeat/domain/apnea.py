@@ -1,0 +1,73 @@
+"""Breathing events, apnea minutes and severity classes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats, Ints
+from hypnobeat.domain.constants import MINUTE_S
+
+EVENT_KINDS = ("obstructive", "central", "mixed", "hypopnea")
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Scored breathing events; `kinds` index `EVENT_KINDS`; a duration not given is NaN."""
+
+    onsets_s: Floats
+    durations_s: Floats
+    kinds: Ints
+
+    def __len__(self) -> int:
+        return len(self.onsets_s)
+
+    def count_kinds(self) -> dict[str, int]:
+        return {name: int((self.kinds == kind).sum()) for kind, name in enumerate(EVENT_KINDS)}
+
+
+@dataclass(frozen=True, eq=False)
+class ApneaMinutes:
+    """One label per 60 s from the start of the recording: 1 apnea, 0 normal, -1 unscored."""
+
+    labels: Ints
+    probabilities: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def onsets_s(self) -> Floats:
+        return np.arange(len(self)) * MINUTE_S
+
+
+@dataclass(frozen=True)
+class SeverityScheme:
+    """Classes of the AHI. A value on a cut belongs to the class above it."""
+
+    cuts: tuple[float, ...]
+    classes: tuple[str, ...]
+
+    def index(self, ahi: float | Floats) -> Ints:
+        return np.digitize(np.asarray(ahi), self.cuts)
+
+    def classify(self, ahi: float) -> str:
+        return self.classes[int(self.index(ahi))]
+
+
+SEVERITY_SCHEMES = {
+    "standard": SeverityScheme((5, 15, 30), ("none", "mild", "moderate", "severe")),
+    "penzel": SeverityScheme((5, 40), ("none", "moderate", "severe")),
+    "romero": SeverityScheme((30,), ("mild-moderate", "severe")),
+}
+
+
+@dataclass(frozen=True)
+class AhiEstimate:
+    """Events per hour of sleep, its 90 % interval, and each scheme's class probabilities."""
+
+    ahi: float
+    interval: tuple[float, float]
+    class_probabilities: dict[str, dict[str, float]]
+
+    def severity(self, scheme: str = "standard") -> str:
+        return SEVERITY_SCHEMES[scheme].classify(self.ahi)

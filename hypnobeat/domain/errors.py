@@ -1,0 +1,41 @@
+"""Errors that are shown to the user as they are, without a traceback."""
+
+from collections.abc import Sequence
+
+
+class HypnobeatError(Exception):
+    """Something that the user can put right."""
+
+
+class InputError(HypnobeatError):
+    """An input that cannot be used: which one, why, and what to do about it."""
+
+    def __init__(self, source: object, cause: str, remedy: str) -> None:
+        self.source, self.cause, self.remedy = str(source), cause, remedy
+        # Passing the arguments on lets the error cross process boundaries.
+        super().__init__(self.source, cause, remedy)
+
+    def __str__(self) -> str:
+        return f"{self.source}: {self.cause}. {self.remedy}."
+
+
+class AmbiguousInputError(InputError):
+    """An input that one option settles; `option` is its field in `ReadOptions`."""
+
+    def __init__(
+        self, source: object, cause: str, remedy: str, option: str, choices: Sequence[str] = ()
+    ) -> None:
+        super().__init__(source, cause, remedy)
+        self.option, self.choices = option, tuple(choices)
+        self.args = (*self.args, option, self.choices)
+
+
+class MissingExtraError(HypnobeatError):
+    """An optional dependency is not installed."""
+
+    def __init__(self, purpose: str, extra: str) -> None:
+        super().__init__(purpose, extra)
+
+    def __str__(self) -> str:
+        purpose, extra = self.args
+        return f"{purpose} needs the '{extra}' extra. In the checkout: pip install '.[{extra}]'"

@@ -1,0 +1,82 @@
+"""Sleep stages on the 30 s grid, and the standard statistics of a night."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Bools, Floats, Ints, find_true_runs
+from hypnobeat.domain.constants import EPOCH_S
+
+UNSCORED, WAKE, LIGHT, DEEP, REM = -1, 0, 1, 2, 3
+STAGE_NAMES = ("wake", "light", "deep", "rem")
+_EPOCH_MIN = EPOCH_S / 60
+
+
+@dataclass(frozen=True, eq=False)
+class Hypnogram:
+    """One stage per 30 s, from the start of the recording.
+
+    Attributes
+    ----------
+    stages : -1 unscored, 0 wake, 1 light, 2 deep, 3 REM.
+    probabilities : one column per stage, NaN where unscored; None for scored labels.
+    depth : the scorer's NREM stage (1 to 4) where the file gave it, else 0.
+    start : clock time of the first epoch, where known.
+    model_labelled : whether a model, not a scorer, chose the stages.
+    """
+
+    stages: Ints
+    probabilities: Floats | None = None
+    depth: Ints | None = None
+    start: datetime | None = None
+    model_labelled: bool = False
+
+    def __len__(self) -> int:
+        return len(self.stages)
+
+    @property
+    def onsets_s(self) -> Floats:
+        return np.arange(len(self)) * EPOCH_S
+
+    @property
+    def names(self) -> list[str]:
+        return [(*STAGE_NAMES, "unscored")[stage] for stage in self.stages]
+
+    @property
+    def asleep(self) -> Bools:
+        return self.stages > WAKE
+
+    def count_epochs(self) -> dict[str, int]:
+        """Return the number of epochs of each stage, and of unscored ones."""
+        codes = {**{name: code for code, name in enumerate(STAGE_NAMES)}, "unscored": UNSCORED}
+        return {name: int((self.stages == code).sum()) for name, code in codes.items()}
+
+    def statistics(self) -> dict[str, float | None]:
+        """Return the standard sleep statistics; one that is undefined is None.
+
+        Efficiency is sleep over the scored time, so that a gap counts as neither sleep nor wake.
+        REM latency runs from sleep onset. Stage shares are shares of sleep.
+        """
+        minutes = {name: count * _EPOCH_MIN for name, count in self.count_epochs().items()}
+        sleep = np.flatnonzero(self.asleep)
+        rem = np.flatnonzero(self.stages == REM)
+        slept = len(sleep) > 0
+        period = self.stages[sleep[0] : sleep[-1] + 1] if slept else self.stages[:0]
+        sleep_min = len(sleep) * _EPOCH_MIN
+        return {
+            "recording_min": len(self) * _EPOCH_MIN,
+            "total_sleep_min": sleep_min,
+            "sleep_period_min": len(period) * _EPOCH_MIN,
+            "efficiency_pct": _percent(sleep_min, sleep_min + minutes["wake"]),
+            "sleep_latency_min": float(sleep[0] * _EPOCH_MIN) if slept else None,
+            "rem_latency_min": float((rem[0] - sleep[0]) * _EPOCH_MIN) if len(rem) else None,
+            "waso_min": float((period == WAKE).sum() * _EPOCH_MIN) if slept else None,
+            "awakenings": len(find_true_runs(period == WAKE)[0]) if slept else None,
+            **{f"{name}_min": value for name, value in minutes.items()},
+            **{f"{name}_pct": _percent(minutes[name], sleep_min) for name in STAGE_NAMES[1:]},
+        }
+
+
+def _percent(part: float, whole: float) -> float | None:
+    return 100 * part / whole if whole else None

@@ -1,0 +1,93 @@
+"""The heart's side of a night: ECG, beats and clean intervals."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnobeat.domain.arrays import Bools, Floats, count_steps
+from hypnobeat.domain.constants import EPOCH_S
+
+MIN_EPOCH_QUALITY = 0.5
+
+
+class Samples(Protocol):
+    """A 1-D array, or a reader that fetches a slice from disk when asked for it."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: slice, /) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Ecg:
+    """One lead, in any unit and polarity; NaN marks missing samples.
+
+    `segments` holds (first sample, onset in seconds) of each stretch recorded without a break.
+    """
+
+    samples: Samples
+    rate_hz: float
+    label: str = "ECG"
+    segments: tuple[tuple[int, float], ...] = ((0, 0.0),)
+
+    @property
+    def duration_s(self) -> float:
+        first_sample, onset_s = self.segments[-1]
+        return onset_s + (len(self.samples) - first_sample) / self.rate_hz
+
+
+@dataclass(frozen=True, eq=False)
+class Beats:
+    """Strictly rising beat times, in seconds from the start of the recording.
+
+    `gaps_s` has a (start, stop) row for each stretch where beats are known to be missing:
+    an interval that touches one is no heartbeat interval, however plausible its length.
+    """
+
+    times_s: Floats
+    duration_s: float
+    gaps_s: Floats = field(default_factory=lambda: np.empty((0, 2)))
+
+    def __len__(self) -> int:
+        return len(self.times_s)
+
+    @property
+    def n_epochs(self) -> int:
+        return count_steps(self.duration_s, EPOCH_S)
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Clean beat-to-beat intervals. Dropped ones are absent, so gaps stay gaps.
+
+    Attributes
+    ----------
+    times_s : time of the beat that ends each interval.
+    rr_s : length of each interval.
+    corrected : whether the interval was rebuilt around a missed, extra or ectopic beat.
+    quality : per 30 s epoch, the share of its time that is covered by measured intervals.
+    """
+
+    times_s: Floats
+    rr_s: Floats
+    corrected: Bools
+    quality: Floats
+
+    def __len__(self) -> int:
+        return len(self.rr_s)
+
+    @property
+    def n_epochs(self) -> int:
+        return len(self.quality)
+
+    @property
+    def usable(self) -> Bools:
+        """Per epoch, whether there are enough beats to score it."""
+        return self.quality >= MIN_EPOCH_QUALITY
+
+    @property
+    def follows_previous(self) -> Bools:
+        """Per interval, whether it starts at the beat that ended the one before."""
+        return np.abs(np.diff(self.times_s, prepend=-np.inf) - self.rr_s) < 1e-6

@@ -1,0 +1,1 @@
+"""From clean intervals to one vector per epoch."""

@@ -1,0 +1,1 @@
+"""Estimators, the model file and the bundled models."""

@@ -1,0 +1,1 @@
+"""The predictor, the report and the web service."""

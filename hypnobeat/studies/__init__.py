@@ -1,0 +1,1 @@
+"""The published stage-wise analyses."""

@@ -1,0 +1,1 @@
+"""Cross-validation by subject, metrics, tuning and tracking."""
