@@ -1,0 +1,64 @@
+"""The templates and the static files that every page is made of."""
+
+import math
+from functools import cache
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+from hypnobeat.domain.constants import DISCLAIMER
+from hypnobeat.version import __version__
+
+_HERE = Path(__file__).parent
+MISSING = "–"
+
+
+def render(template: str, **values: Any) -> str:
+    """Return a filled template. Every value is escaped, so that users' text stays text."""
+    return _environment().get_template(template).render(**values)
+
+
+def format_cell(value: Any) -> str:
+    """Return a table cell, with numbers to about three significant digits."""
+    if value is None:
+        return MISSING
+    if type(value).__name__ == "bool":  # Python's and NumPy's
+        return "yes" if value else "no"
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return str(value)
+    number = float(value)
+    if math.isnan(number):
+        return MISSING
+    if number == 0 or abs(number) >= 1000:
+        return f"{number:.0f}"
+    if abs(number) < 0.001:
+        return f"{number:.1e}"
+    return f"{number:.{3 if abs(number) < 1 else 2 if abs(number) < 10 else 1}f}"
+
+
+def _is_numeric(column: Any) -> bool:
+    return all(value is None or isinstance(value, Real) for value in column)
+
+
+@cache
+def _inline(name: str) -> Markup:
+    return Markup((_HERE / "static" / name).read_text(encoding="utf-8"))
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(_HERE / "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.globals.update(inline=_inline, disclaimer=DISCLAIMER, version=__version__, zip=zip)
+    environment.filters["cell"] = format_cell
+    environment.tests["numeric"] = _is_numeric
+    return environment
