@@ -1,0 +1,24 @@
+"""What the user may have to say about a file that does not say it itself."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Settings for reading an ambiguous file. Each is found from the content when None.
+
+    Attributes
+    ----------
+    channel : label or number (from 1) of the ECG channel, or of the column to read.
+    rate_hz : sampling rate of an ECG that has no time column.
+    unit : "ms" or "s", the unit of intervals or beat times in a text file.
+    stage_coding : what the numbers in a file of stages mean, such as "rk" or "yasa".
+    """
+
+    channel: str | None = None
+    rate_hz: float | None = None
+    unit: str | None = None
+    stage_coding: str | None = None
+
+
+NO_OPTIONS = ReadOptions()
