@@ -1,0 +1,48 @@
+"""The commands `beats` and `simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from hypnobeat.cli.options import Channel, OutFile, OutFolder, Rate, Seed, Unit
+from hypnobeat.domain.errors import InputError
+
+
+def beats(
+    recording: Annotated[Path, Argument(metavar="INPUT", help="A file of ECG or of beats.")],
+    out: OutFile,
+    channel: Channel = None,
+    rate_hz: Rate = None,
+    unit: Unit = None,
+) -> None:
+    """Find the heartbeats of a recording, and write their times as CSV."""
+    from hypnobeat.heartbeat.loading import load_night
+    from hypnobeat.io.options import ReadOptions
+    from hypnobeat.io.tables import write_csv
+
+    if out.resolve() == recording.resolve():
+        raise InputError(out, "the output would replace the recording", "Choose another --out")
+    night = load_night(recording, ReadOptions(channel=channel, rate_hz=rate_hz, unit=unit))
+    write_csv(out, {"time_s": night.beats.times_s.round(4)})
+    for warning in night.warnings:
+        echo(f"Warning: {warning}", err=True)
+    kind = "simulated beats" if night.simulated else "beats"
+    lead = f" in channel {night.channel!r}" if night.channel else ""
+    minutes = night.beats.duration_s / 60
+    echo(f"{night.name}: {len(night.beats):,} {kind} over {minutes:.1f} min{lead}. Wrote {out}")
+
+
+def simulate(
+    out: OutFolder,
+    nights: Annotated[int, Option(min=1, help="Number of nights, one per subject.")] = 12,
+    seed: Seed = 0,
+    hours: Annotated[float, Option(help="Length of each night.")] = 8.0,
+    ecg: Annotated[bool, Option("--ecg", help="Write EDF files of ECG, not beat times.")] = False,
+) -> None:
+    """Write a labelled, simulated cohort to try train and compare on."""
+    from hypnobeat.heartbeat.simulation import write_cohort
+
+    write_cohort(out, nights, seed, hours, ecg)
+    echo(f"Wrote {nights} simulated {'night' if nights == 1 else 'nights'} to {out}")
+    echo("Simulated data shows that a command works, not that a model is accurate.")

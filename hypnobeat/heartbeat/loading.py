@@ -1,0 +1,142 @@
+"""From a file or an array to a `Night`: read, choose a lead, detect beats, attach labels."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hypnobeat.domain.constants import MAX_DURATION_S
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.night import Night
+from hypnobeat.domain.signals import Beats, Ecg
+from hypnobeat.heartbeat.detection import detect_beats
+from hypnobeat.heartbeat.leads import detect_in_best_lead
+from hypnobeat.io.cohort import NightFiles
+from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.recording import read_recording
+
+_DEFAULT_OPTIONS = ReadOptions()
+_PLAUSIBLE_MEDIAN_RR_S = (0.2, 3.0)
+_NOTABLE_GAP_S = 30.0
+
+
+def load_night(files: NightFiles | Path | str, options: ReadOptions = _DEFAULT_OPTIONS) -> Night:
+    """Read one night.
+
+    Parameters
+    ----------
+    files : a recording, or a night of a cohort, whose labels are then read too.
+    options : what the file does not say by itself, such as the channel or the rate.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or no lead holds heartbeats.
+    """
+    if not isinstance(files, NightFiles):
+        return _load_recording(Path(files), options)
+    night = _load_recording(files.recording, options)
+    night = replace(
+        night,
+        name=files.name,
+        subject=files.subject,
+        cohort=files.cohort,
+        ahi=files.ahi,
+        attributes=dict(files.attributes),
+        simulated=night.simulated or files.attributes.get("simulated", "").lower() == "yes",
+    )
+    return _attach_labels(night, files.scoring, options) if files.scoring else night
+
+
+def night_from_ecg(samples: ArrayLike, rate_hz: float, name: str = "night") -> Night:
+    """Detect the beats of one ECG lead.
+
+    Parameters
+    ----------
+    samples : the lead, in any unit and polarity; NaN marks missing samples.
+    rate_hz : the sampling rate, from 100 Hz to 10 kHz.
+    name : what results and messages call the night.
+    """
+    beats = detect_beats(Ecg(_as_vector(samples, name, "ECG samples"), rate_hz), name)
+    return Night(name, beats, source=name, subject=name, warnings=_describe_gaps(beats))
+
+
+def night_from_beats(times_s: ArrayLike, name: str = "night") -> Night:
+    """Make a night of beat times.
+
+    Parameters
+    ----------
+    times_s : rising times of the beats, in seconds from the start of the recording.
+    name : what results and messages call the night.
+    """
+    times = _as_vector(times_s, name, "beat times").astype(float)
+    remedy = "Give rising times in seconds from the start of the recording"
+    if len(times) < 2:
+        raise InputError(name, "there are fewer than two beats", remedy)
+    if not np.isfinite(times).all() or times[0] < 0:
+        raise InputError(name, "some beat times are missing, infinite or negative", remedy)
+    if (np.diff(times) <= 0).any():
+        remedy += "; for intervals, pass their cumulative sum"
+        raise InputError(name, "the beat times do not rise", remedy)
+    median_rr = np.median(np.diff(times))
+    if not _PLAUSIBLE_MEDIAN_RR_S[0] <= median_rr <= _PLAUSIBLE_MEDIAN_RR_S[1]:
+        cause = f"the beats are typically {median_rr:g} apart, which cannot be seconds"
+        raise InputError(name, cause, remedy)
+    if times[-1] > MAX_DURATION_S:
+        cause = f"the last beat comes after more than {MAX_DURATION_S / 86400:g} days"
+        raise InputError(name, cause, remedy)
+    return Night(name, Beats(times, float(times[-1])), source=name, subject=name)
+
+
+def _as_vector(values: ArrayLike, name: str, what: str) -> NDArray[np.number]:
+    remedy = "Give a one-dimensional array of real numbers"
+    try:
+        array = np.asarray(values)
+        if array.dtype == object or np.ma.isMaskedArray(values):
+            array = np.ma.asarray(values).astype(float).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(name, f"the {what} are not an array of numbers", remedy) from error
+    if array.dtype.kind not in "fiu":
+        raise InputError(name, f"the {what} are not an array of numbers", remedy)
+    if array.ndim == 0 or array.size != max(array.shape):
+        raise InputError(name, f"the {what} have the shape {array.shape}", remedy)
+    return array.reshape(-1)
+
+
+def _load_recording(path: Path, options: ReadOptions) -> Night:
+    recording = read_recording(path, options)
+    beats, channel, warnings = recording.beats, None, recording.warnings
+    if beats is None:
+        lead, beats = detect_in_best_lead(recording.leads, recording.source)
+        channel, warnings = lead.label, warnings + _describe_gaps(beats)
+    return Night(
+        name=recording.name,
+        beats=beats,
+        source=recording.source,
+        subject=recording.name,
+        start=recording.start,
+        channel=channel,
+        simulated=recording.simulated,
+        warnings=warnings,
+    )
+
+
+def _attach_labels(night: Night, scoring: tuple[Path, ...], options: ReadOptions) -> Night:
+    from hypnobeat.io.scoring import read_labels
+
+    labels = read_labels(scoring, night.start, options)
+    return replace(
+        night,
+        hypnogram=labels.hypnogram,
+        events=labels.events,
+        apnea=labels.apnea,
+        warnings=(*night.warnings, *labels.warnings),
+    )
+
+
+def _describe_gaps(beats: Beats) -> tuple[str, ...]:
+    lost_s = np.diff(beats.gaps_s).sum()
+    if lost_s < _NOTABLE_GAP_S:
+        return ()
+    return (f"No beats could be read in {lost_s / 60:.1f} min of missing, flat or noisy ECG.",)
