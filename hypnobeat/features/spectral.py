@@ -1,0 +1,76 @@
+"""Band powers from 5 min Fourier spectra, with the settings of Penzel et al. (2003)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.signals import Intervals
+from hypnobeat.features.tachogram import resample_rr_ms, weigh_coverage
+from hypnobeat.features.time import divide, find_epoch_centres_s
+
+SEGMENT_S = 300.0
+SEGMENT_POINTS = 1024
+RATE_HZ = SEGMENT_POINTS / SEGMENT_S
+FREQUENCIES_HZ = np.arange(SEGMENT_POINTS // 2 + 1) / SEGMENT_S
+BANDS_HZ = {"vlf": (0.0, 0.04), "lf": (0.04, 0.15), "hf": (0.15, 0.4)}
+# Less than this is rounding error, so a ratio of such powers means nothing.
+MIN_POWER_MS2 = 1e-6
+
+_HANN = np.hanning(SEGMENT_POINTS + 1)[:-1]
+_MIN_COVERAGE = 0.4
+_EPOCHS_AT_ONCE = 64
+
+
+def extract_spectral(intervals: Intervals) -> dict[str, Floats]:
+    """Return `vlf`, `lf` and `hf` in ms², and `lf_hf`, from the 5 min centred on each epoch.
+
+    Gaps and the time beyond the recording's ends carry no weight. All are NaN in an epoch
+    without usable beats, or whose window is mostly gap.
+    """
+    powers = {band: np.full(intervals.n_epochs, np.nan) for band in BANDS_HZ}
+    usable = np.flatnonzero(intervals.usable)
+    if len(intervals) and len(usable):
+        starts = np.rint(find_epoch_centres_s(intervals) * RATE_HZ).astype(int)
+        grid_s = np.arange(starts[-1] + SEGMENT_POINTS) / RATE_HZ - SEGMENT_S / 2
+        rr_ms = resample_rr_ms(intervals.times_s, intervals.rr_s, grid_s)
+        segments = sliding_window_view(rr_ms, SEGMENT_POINTS)
+        coverage = sliding_window_view(weigh_coverage(intervals.times_s, grid_s), SEGMENT_POINTS)
+        for first in range(0, len(usable), _EPOCHS_AT_ONCE):
+            epochs = usable[first : first + _EPOCHS_AT_ONCE]
+            density = estimate_density(segments[starts[epochs]], coverage[starts[epochs]])
+            for band, power in integrate_bands(density).items():
+                powers[band][epochs] = power
+    return {**powers, "lf_hf": divide_powers(powers["lf"], powers["hf"])}
+
+
+def estimate_density(segments_ms: Floats, coverage: Floats | None = None) -> Floats:
+    """Return the one-sided density in ms²/Hz, at `FREQUENCIES_HZ`, of each row of 1024 points.
+
+    Each row loses its weighted mean and is tapered by a Hann window times its `coverage`.
+    """
+    taper = np.broadcast_to(_HANN, segments_ms.shape) if coverage is None else _HANN * coverage
+    energy = np.einsum("ij,ij->i", taper, taper)
+    mean_ms = divide(np.einsum("ij,ij->i", taper, segments_ms), taper.sum(axis=1))
+    spectrum = np.fft.rfft((segments_ms - np.nan_to_num(mean_ms)[:, None]) * taper)
+    energy[energy < _MIN_COVERAGE * (_HANN @ _HANN)] = np.nan
+    density = (spectrum.real**2 + spectrum.imag**2) * (2 / RATE_HZ / energy)[:, None]
+    density[:, [0, -1]] /= 2
+    return density
+
+
+def integrate_bands(
+    density: Floats, bands_hz: Mapping[str, tuple[float, float]] = BANDS_HZ
+) -> dict[str, Floats]:
+    """Return the power in ms² of each band, which includes its upper edge but not its lower."""
+    edges = {
+        band: np.searchsorted(FREQUENCIES_HZ, np.add(edges_hz, 1e-9))
+        for band, edges_hz in bands_hz.items()
+    }
+    return {band: density[..., a:b].sum(axis=-1) / SEGMENT_S for band, (a, b) in edges.items()}
+
+
+def divide_powers(numerator_ms2: Floats, denominator_ms2: Floats) -> Floats:
+    """Return the ratio of two powers; NaN where the denominator is mere rounding error."""
+    return divide(numerator_ms2, denominator_ms2 * (denominator_ms2 > MIN_POWER_MS2))
