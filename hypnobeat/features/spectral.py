@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hypnobeat.domain.arrays import Floats
 from hypnobeat.domain.signals import Intervals
-from hypnobeat.features.tachogram import resample_rr_ms, weigh_coverage
+from hypnobeat.features.resampling import resample_rr_ms, weigh_coverage
 from hypnobeat.features.time import divide, find_epoch_centres_s
 
 SEGMENT_S = 300.0
