@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hypnobeat.domain.arrays import Bools, Floats, count_steps
 from hypnobeat.domain.constants import EPOCH_S
 
-MIN_EPOCH_QUALITY = 0.5
+MIN_EPOCH_QUALITY = 0.25
 
 
 class Samples(Protocol):
@@ -67,7 +67,7 @@ class Intervals:
     times_s : time of the beat that ends each interval.
     rr_s : length of each interval.
     corrected : whether the interval was rebuilt around a missed, extra or ectopic beat.
-    quality : per 30 s epoch, the share of its time that is covered by measured intervals.
+    quality : per epoch, the share of its time that intervals cover; corrected ones count half.
     """
 
     times_s: Floats

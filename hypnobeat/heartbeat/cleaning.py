@@ -8,7 +8,8 @@ from hypnobeat.domain.constants import EPOCH_S
 from hypnobeat.domain.signals import Beats, Intervals
 
 MIN_RR_S, MAX_RR_S = 0.3, 2.0
-_NEIGHBOURS = 7
+_NEIGHBOURS, _WIDE_NEIGHBOURS = 7, 21
+_MAX_MISSED = 2
 # Wide enough to keep the slowing and the surge at the end of an apnea.
 _MAX_DEVIATION = 0.35
 _REPAIR_TOLERANCE = 0.2
@@ -17,8 +18,9 @@ _REPAIR_TOLERANCE = 0.2
 def clean_intervals(beats: Beats) -> Intervals:
     """Return the intervals between `beats`, and the quality of each epoch.
 
-    An extra beat is removed, one missed beat is put back, and a premature beat is moved midway
-    between its neighbours. Intervals that are still implausible, or touch a gap, are dropped.
+    An extra beat is removed, up to two missed beats are put back, and a premature beat is moved
+    midway between its neighbours. Intervals that are still implausible, or touch a gap, are
+    dropped.
     """
     times = np.asarray(beats.times_s, float)
     if len(times) <= _NEIGHBOURS:
@@ -35,14 +37,18 @@ def clean_intervals(beats: Beats) -> Intervals:
         & ~touches_gap(times, beats.gaps_s)
     )
     corrected = invented[1:] | invented[:-1]
-    quality = _cover_epochs(times, keep & ~corrected, beats.n_epochs)
+    quality = _cover_epochs(times, keep * np.where(corrected, 0.5, 1), beats.n_epochs)
     return Intervals(times[1:][keep], rr[keep], corrected[keep], quality)
 
 
 def local_median(rr_s: Floats, width: int = _NEIGHBOURS) -> Floats:
     """Return the running median over an odd number of intervals."""
-    windows = sliding_window_view(np.pad(rr_s, width // 2, mode="reflect"), width)
-    return np.sort(windows, axis=1)[:, width // 2]
+    return _local_rank(rr_s, width, width // 2)
+
+
+def _local_rank(rr_s: Floats, width: int, rank: int) -> Floats:
+    padded = np.pad(rr_s.astype(np.float32), width // 2, mode="reflect")
+    return np.sort(sliding_window_view(padded, width), axis=1)[:, rank].astype(float)
 
 
 def touches_gap(times_s: Floats, gaps_s: Floats) -> Bools:
@@ -66,14 +72,23 @@ def _remove_extra_beats(times: Floats) -> Floats:
 
 def _insert_missed_beats(times: Floats) -> tuple[Floats, Bools]:
     rr = np.diff(times)
-    missed = np.flatnonzero(np.abs(rr / 2 / local_median(rr) - 1) < _REPAIR_TOLERANCE / 2)
-    inserted = np.insert(np.zeros(len(times), bool), missed + 1, True)
-    return np.insert(times, missed + 1, times[missed] + rr[missed] / 2), inserted
+    # Where many beats are missed the median is itself a double interval, so a lower rank serves.
+    usual = _local_rank(rr, _WIDE_NEIGHBOURS, _WIDE_NEIGHBOURS // 3)
+    parts = np.round(rr / usual)
+    missed = (parts >= 2) & (parts <= _MAX_MISSED + 1)
+    missed &= np.abs(rr / np.maximum(parts, 1) / usual - 1) < _REPAIR_TOLERANCE
+    # A true slowing builds up over several beats.
+    missed &= rr > 1.7 * _local_rank(rr, 5, 0)
+    position = np.r_[0, np.cumsum(np.where(missed, parts, 1))].astype(int)
+    inserted = np.ones(position[-1] + 1, bool)
+    inserted[position] = False
+    return np.interp(np.arange(len(inserted)), position, times), inserted
 
 
 def _move_premature_beats(times: Floats) -> tuple[Floats, Bools]:
     rr = np.diff(times)
-    usual = local_median(rr)[:-1]
+    # Means of pairs stay level even when every other beat is premature.
+    usual = local_median((rr[:-1] + rr[1:]) / 2)
     before = np.r_[rr[0], rr[:-2]]
     early, pause = rr[:-1], rr[1:]
     # Breathing shortens intervals gradually; an ectopic beat does so at once, and a pause follows.
@@ -84,7 +99,7 @@ def _move_premature_beats(times: Floats) -> tuple[Floats, Bools]:
     return np.where(moved, midway, times), moved
 
 
-def _cover_epochs(times: Floats, measured: Bools, n_epochs: int) -> Floats:
-    covered_s = np.r_[0, np.cumsum(np.diff(times) * measured)]
+def _cover_epochs(times: Floats, weights: Floats, n_epochs: int) -> Floats:
+    covered_s = np.r_[0, np.cumsum(np.diff(times) * weights)]
     at_edges = np.interp(np.arange(n_epochs + 1) * EPOCH_S, times, covered_s)
     return np.clip(np.diff(at_edges) / EPOCH_S, 0, 1)
