@@ -1,0 +1,78 @@
+"""The beats of one block of ECG, and the stretches of it that cannot be read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnobeat.domain.arrays import Bools, Floats
+from hypnobeat.heartbeat.filtering import pass_qrs_band, prepare_samples, running_median, take_envelope
+from hypnobeat.heartbeat.matching import Matches, match_shapes
+from hypnobeat.heartbeat.picking import Peaks, pick_complexes
+from hypnobeat.heartbeat.trust import find_gaps, is_inside, mark_trusted, resembles_ecg
+
+MIN_BLOCK_S = 3.0
+_MIN_BEATS = 4
+_MIN_SPACING_S = 0.15
+_PRUNING_PASSES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Beats and gaps in seconds from the start of a block.
+
+    `clarity` is, for each beat, how many times it stands above the background, or 0 if it is
+    not trusted.
+    """
+
+    times_s: Floats
+    clarity: Floats
+    gaps_s: Floats
+
+
+def read_block(samples: NDArray[Any], rate_hz: float) -> Block:
+    """Find the beats in a few minutes of one lead. What is not ECG is one whole gap."""
+    duration_s = len(samples) / rate_hz
+    unreadable = Block(np.empty(0), np.empty(0), np.array([[0.0, duration_s]]))
+    if duration_s < MIN_BLOCK_S:
+        return unreadable
+    ecg, missing_s = prepare_samples(samples, rate_hz)
+    band = pass_qrs_band(ecg)
+    peaks = pick_complexes(take_envelope(band))
+    peaks = peaks[~is_inside(peaks.times_s, missing_s)]
+    if len(peaks) < _MIN_BEATS:
+        return unreadable
+    peaks, matches = _prune(peaks, match_shapes(band, peaks.times_s))
+    if len(peaks) < _MIN_BEATS:
+        return unreadable
+    trusted = mark_trusted(peaks, matches)
+    if not resembles_ecg(ecg, matches, trusted):
+        return unreadable
+    gaps_s = np.concatenate([find_gaps(matches.times_s, trusted, duration_s), missing_s])
+    keep = ~is_inside(matches.times_s, gaps_s)
+    return Block(matches.times_s[keep], (peaks.prominence * trusted)[keep], gaps_s)
+
+
+def _prune(peaks: Peaks, matches: Matches) -> tuple[Peaks, Matches]:
+    keep = np.diff(matches.times_s, prepend=-np.inf) > _MIN_SPACING_S
+    keep &= matches.pitch_hz > 0.6 * min(np.percentile(matches.pitch_hz, 75), 14.0)
+    for _ in range(_PRUNING_PASSES):
+        peaks, matches = peaks[keep], matches[keep]
+        if len(peaks) < _MIN_BEATS:
+            return peaks, matches
+        keep = ~_is_intruder(peaks, matches)
+        if keep.all():
+            break
+    return peaks[keep], matches[keep]
+
+
+def _is_intruder(peaks: Peaks, matches: Matches) -> Bools:
+    """Return whether each complex splits one ordinary interval and is poorer than both its ends."""
+    times_s = matches.times_s
+    usual_s = running_median(np.diff(times_s), 41)[1:]
+    splits = times_s[2:] - times_s[:-2] < 1.35 * usual_s
+    oddness = 5 * (1 - np.maximum(matches.likeness, 0.6)) + np.abs(np.log(peaks.size))
+    poorer = oddness[1:-1] > np.maximum(oddness[:-2], oddness[2:])
+    doubtful = (matches.likeness < 0.93) | (peaks.size < 0.5)
+    return np.concatenate([[False], splits & poorer & doubtful[1:-1], [False]])

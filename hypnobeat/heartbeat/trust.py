@@ -1,0 +1,111 @@
+"""Whether complexes are heartbeats: one by one, stretch by stretch, and as a block."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hypnobeat.domain.arrays import Bools, Floats
+from hypnobeat.heartbeat.filtering import Trace
+from hypnobeat.heartbeat.matching import Matches
+from hypnobeat.heartbeat.picking import Peaks, usual_intervals
+
+# The tallest peaks of Gaussian noise reach a prominence of about 3.
+_CLEAR_PROMINENCE, _CLEAR_LIKENESS = 3.3, 0.85
+_FAIR_PROMINENCE, _FAIR_LIKENESS = 2.1, 0.75
+_ON_TIME = 0.15
+_LIKE_HEIGHT = np.log(1.35)
+
+_PROOF_BEATS = 30
+_PROOF_SHARE = 0.8
+_PROOF_LIKENESS = 0.85
+_MAX_DISORDER = 0.3
+_MIN_PITCH_HZ = 7.5
+_EXAMINED_BEATS = 24
+_COMPLEX_REACH_S = 0.14
+_SLOPE_S = 0.016
+_MIN_RETURN = 0.22
+_MIN_LEVELS = 6
+
+_MAX_SILENCE_S = 3.0
+_MAX_DOUBTFUL_BEATS = 3
+_MIN_ISLAND_BEATS = 4
+_CLEARANCE_S = 0.01
+
+
+def mark_trusted(peaks: Peaks, matches: Matches) -> Bools:
+    """Return whether each complex is clear, or fair and on time, and as tall as one nearby."""
+    clear = (peaks.prominence > _CLEAR_PROMINENCE) & (matches.likeness > _CLEAR_LIKENESS)
+    fair = (peaks.prominence > _FAIR_PROMINENCE) & (matches.likeness > _FAIR_LIKENESS)
+    regular = np.abs(np.diff(matches.times_s) / usual_intervals(matches.times_s) - 1) < _ON_TIME
+    on_time = np.concatenate([[True], regular]) & np.concatenate([regular, [True]])
+    log_heights = np.log(peaks.heights)
+    has_twin = np.zeros(len(peaks), bool)
+    for shift in (1, 2, 3):
+        alike = np.abs(log_heights[shift:] - log_heights[:-shift]) < _LIKE_HEIGHT
+        has_twin[shift:] |= alike
+        has_twin[:-shift] |= alike
+    return (clear | (fair & on_time)) & has_twin
+
+
+def resembles_ecg(ecg: Trace, matches: Matches, trusted: Bools) -> bool:
+    """Return whether a block has a run of beats that chance, or another signal, would not give."""
+    length = min(_PROOF_BEATS, len(trusted))
+    convincing = np.convolve(trusted, np.ones(length), mode="valid") >= _PROOF_SHARE * length
+    if not convincing.any():
+        return False
+    proof = matches[(np.convolve(convincing, np.ones(length)) > 0)]
+    return bool(
+        _middle(proof.likeness) > _PROOF_LIKENESS
+        and _middle(proof.pitch_hz) > _MIN_PITCH_HZ
+        and _measure_disorder(proof.times_s) < _MAX_DISORDER
+        and _has_qrs_outline(ecg, proof.times_s)
+    )
+
+
+def _measure_disorder(times_s: Floats) -> float:
+    """Return how unlike recent ones an interval is. Random spikes far exceed any arrhythmia."""
+    log_rr = np.log(np.diff(times_s))
+    return _middle(np.minimum(np.abs(log_rr[2:] - log_rr[1:-1]), np.abs(log_rr[2:] - log_rr[:-2])))
+
+
+def _has_qrs_outline(ecg: Trace, times_s: Floats) -> bool:
+    """Return whether the unfiltered complexes go out and come back, through many values.
+
+    A pulse wave or a square wave is steep one way only, and an idle converter flickers between a
+    few values; in the QRS band all three look like heartbeats.
+    """
+    reach, span = ecg.count(_COMPLEX_REACH_S), ecg.count(_SLOPE_S)
+    starts = (times_s[:: len(times_s) // _EXAMINED_BEATS + 1] * ecg.rate_hz).astype(int) - reach
+    windows = sliding_window_view(ecg.values, 2 * reach)
+    windows = windows[np.clip(starts, 0, len(windows) - 1)].astype(float)
+    n_levels = (np.diff(np.sort(windows, axis=1), axis=1) > 0).sum(axis=1) + 1
+    sums = np.cumsum(windows, axis=1)
+    slopes = sums[:, 2 * span :] - 2 * sums[:, span:-span] + sums[:, : -2 * span]
+    rise, fall = slopes.max(axis=1), -slopes.min(axis=1)
+    comes_back = np.minimum(rise, fall) > _MIN_RETURN * np.maximum(rise, fall)
+    return bool((comes_back & (n_levels >= _MIN_LEVELS)).mean() > 0.4)
+
+
+def _middle(values: Floats) -> float:
+    return float(np.sort(values)[len(values) // 2])
+
+
+def find_gaps(times_s: Floats, trusted: Bools, duration_s: float) -> Floats:
+    """Return the stretches between trusted beats that are silent, or full of doubtful ones."""
+    edges_s = np.concatenate([[-_CLEARANCE_S], times_s, [duration_s + _CLEARANCE_S]])
+    anchors = np.flatnonzero(np.concatenate([[True], trusted, [True]]))
+    n_doubtful = np.diff(anchors) - 1
+    silences = np.concatenate([[0], np.cumsum(np.diff(edges_s) > _MAX_SILENCE_S)])
+    bad = (n_doubtful > _MAX_DOUBTFUL_BEATS) & (np.diff(edges_s[anchors]) > _MAX_SILENCE_S)
+    bad = np.flatnonzero(bad | (np.diff(silences[anchors]) > 0))
+    # A few trusted beats between two bad stretches are more likely noise that looked right.
+    apart = np.diff(bad) >= _MIN_ISLAND_BEATS
+    first = bad[np.concatenate([[True], apart])[: len(bad)]]
+    last = bad[np.concatenate([apart, [True]])[: len(bad)]]
+    starts_s, stops_s = edges_s[anchors[first]], edges_s[anchors[last + 1]]
+    return np.column_stack([starts_s + _CLEARANCE_S, stops_s - _CLEARANCE_S])
+
+
+def is_inside(times_s: Floats, stretches_s: Floats) -> Bools:
+    """Return whether each time lies in one of the (start, stop) rows, which may overlap."""
+    begun = np.searchsorted(np.sort(stretches_s[:, 0]), times_s, side="right")
+    return begun > np.searchsorted(np.sort(stretches_s[:, 1]), times_s, side="left")
