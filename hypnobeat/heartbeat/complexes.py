@@ -7,7 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnobeat.domain.arrays import Bools, Floats
-from hypnobeat.heartbeat.filtering import pass_qrs_band, prepare_samples, running_median, take_envelope
+from hypnobeat.heartbeat.filtering import (
+    pass_qrs_band,
+    prepare_samples,
+    running_median,
+    take_envelope,
+)
 from hypnobeat.heartbeat.matching import Matches, match_shapes
 from hypnobeat.heartbeat.picking import Peaks, pick_complexes
 from hypnobeat.heartbeat.trust import find_gaps, is_inside, mark_trusted, resembles_ecg
@@ -16,6 +21,9 @@ MIN_BLOCK_S = 3.0
 _MIN_BEATS = 4
 _MIN_SPACING_S = 0.15
 _PRUNING_PASSES = 3
+_RHYTHM_BEATS = 41
+_STEADY_SHARE = 0.5
+_QRS_PITCH_HZ = 14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ def read_block(samples: NDArray[Any], rate_hz: float) -> Block:
     if len(peaks) < _MIN_BEATS:
         return unreadable
     trusted = mark_trusted(peaks, matches)
-    if not resembles_ecg(ecg, matches, trusted):
+    if not resembles_ecg(ecg, peaks, matches, trusted):
         return unreadable
     gaps_s = np.concatenate([find_gaps(matches.times_s, trusted, duration_s), missing_s])
     keep = ~is_inside(matches.times_s, gaps_s)
@@ -56,7 +64,9 @@ def read_block(samples: NDArray[Any], rate_hz: float) -> Block:
 
 def _prune(peaks: Peaks, matches: Matches) -> tuple[Peaks, Matches]:
     keep = np.diff(matches.times_s, prepend=-np.inf) > _MIN_SPACING_S
-    keep &= matches.pitch_hz > 0.6 * min(np.percentile(matches.pitch_hz, 75), 14.0)
+    # A T wave can be as tall as a complex, but is far slower, even if every other peak is one.
+    usual_pitch_hz = np.sort(matches.pitch_hz)[len(peaks) * 3 // 4]
+    keep &= matches.pitch_hz > 0.6 * min(usual_pitch_hz, _QRS_PITCH_HZ)
     for _ in range(_PRUNING_PASSES):
         peaks, matches = peaks[keep], matches[keep]
         if len(peaks) < _MIN_BEATS:
@@ -68,10 +78,12 @@ def _prune(peaks: Peaks, matches: Matches) -> tuple[Peaks, Matches]:
 
 
 def _is_intruder(peaks: Peaks, matches: Matches) -> Bools:
-    """Return whether each complex splits one ordinary interval and is poorer than both its ends."""
-    times_s = matches.times_s
-    usual_s = running_median(np.diff(times_s), 41)[1:]
-    splits = times_s[2:] - times_s[:-2] < 1.35 * usual_s
+    """Return whether each complex splits an interval of a steady rhythm, and looks the poorer."""
+    rr_s = np.diff(matches.times_s)
+    usual_s = running_median(rr_s, _RHYTHM_BEATS)
+    regular = np.pad(np.abs(rr_s / usual_s - 1) < 0.12, _RHYTHM_BEATS // 2, mode="reflect")
+    steady = np.convolve(regular, np.ones(_RHYTHM_BEATS), "valid") > _STEADY_SHARE * _RHYTHM_BEATS
+    splits = steady[1:] & (rr_s[:-1] + rr_s[1:] < 1.35 * usual_s[1:])
     oddness = 5 * (1 - np.maximum(matches.likeness, 0.6)) + np.abs(np.log(peaks.size))
     poorer = oddness[1:-1] > np.maximum(oddness[:-2], oddness[2:])
     doubtful = (matches.likeness < 0.93) | (peaks.size < 0.5)

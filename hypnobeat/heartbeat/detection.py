@@ -20,6 +20,10 @@ _SAME_BEAT_S = 0.1
 _RATE_TOLERANCE = 0.01
 
 
+class NoBeatsError(InputError):
+    """A lead was read, but nothing in it looks like an ECG."""
+
+
 def detect_beats(ecg: Ecg, source: str | None = None) -> Beats:
     """Find the R peaks of one lead, timed between samples.
 
@@ -41,7 +45,7 @@ def detect_beats(ecg: Ecg, source: str | None = None) -> Beats:
     source = source or ecg.label
     check_limits(ecg, source)
     found_s, gaps_s, recorded_until_s = [np.empty(0)], [np.empty((0, 2))], 0.0
-    for first, stop, onset_s in list_segments(ecg):
+    for first, stop, onset_s in _list_segments(ecg):
         gaps_s.append(np.array([[recorded_until_s, onset_s]]))
         recorded_until_s = onset_s + (stop - first) / ecg.rate_hz
         for block_times_s, block_gaps_s in _read_segment(ecg, first, stop):
@@ -69,15 +73,15 @@ def check_limits(ecg: Ecg, source: str) -> None:
         raise InputError(source, cause, "Check the sampling rate, or give a longer recording")
 
 
-def explain_no_beats(labels: list[str], source: str) -> InputError:
+def explain_no_beats(labels: list[str], source: str) -> NoBeatsError:
     """Return the error for leads in which nothing looks like an ECG."""
     names = ", ".join(map(repr, labels))
     cause = f"no heartbeats were found in {names}: the signal is flat, noise or not an ECG"
     remedy = "Check the electrodes and the sampling rate, or name the ECG channel with --channel"
-    return InputError(source, cause, remedy)
+    return NoBeatsError(source, cause, remedy)
 
 
-def list_segments(ecg: Ecg) -> list[tuple[int, int, float]]:
+def _list_segments(ecg: Ecg) -> list[tuple[int, int, float]]:
     """Return the first sample, the stop and the onset of each stretch recorded without a break."""
     stops = [first for first, _ in ecg.segments[1:]] + [len(ecg.samples)]
     return [(first, stop, at_s) for (first, at_s), stop in zip(ecg.segments, stops, strict=True)]
@@ -90,7 +94,9 @@ def _read_segment(ecg: Ecg, first: int, stop: int) -> Iterator[tuple[Floats, Flo
     starts = list(range(first, max(stop - length // 4, first + 1), length))
     for start, end in zip(starts, [*starts[1:], stop], strict=True):
         read_from = max(start - margin, first)
-        block = read_block(np.asarray(ecg.samples[read_from : min(end + margin, stop)]), ecg.rate_hz)
+        block = read_block(
+            np.asarray(ecg.samples[read_from : min(end + margin, stop)]), ecg.rate_hz
+        )
         shift_s, start_s, end_s = (np.array([read_from, start, end]) - first) / ecg.rate_hz
         times_s = block.times_s + shift_s
         # Both neighbours keep a beat on their border, lest each leave it to the other.

@@ -14,7 +14,7 @@ from hypnobeat.domain.constants import MIN_RATE_HZ
 # Above baseline wander and most of the T wave; below mains hum and most muscle noise.
 _BAND_HZ = (8.0, 25.0)
 _KERNEL_S = 0.28
-_ENVELOPE_S = 0.16
+_ENVELOPE_S = 0.14
 # A shorter run of missing samples cannot hide a QRS complex, and is bridged without a gap.
 _BRIDGED_S = 0.02
 _GAP_MARGIN_S = 0.08
@@ -120,7 +120,8 @@ def cut_windows(trace: Trace, centres: NDArray[np.integer], reach: int) -> Float
 
 def running_median(values: Floats, width: int) -> Floats:
     """Return the median of an odd number of values around each, mirrored at the ends."""
-    last = len(values) - 1
-    around = np.abs(np.arange(len(values))[:, None] + np.arange(width) - width // 2)
-    mirrored = np.maximum(last - np.abs(last - around), 0)
-    return np.sort(values[mirrored], axis=1)[:, width // 2]
+    reach = width // 2
+    around = np.abs(np.arange(-reach, len(values) + reach))
+    mirrored = np.maximum(len(values) - 1 - np.abs(len(values) - 1 - around), 0)
+    windows = sliding_window_view(values[mirrored].astype(np.float32), width)
+    return np.sort(windows, axis=1)[:, reach]

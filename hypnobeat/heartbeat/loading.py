@@ -13,15 +13,14 @@ from hypnobeat.domain.signals import Beats, Ecg
 from hypnobeat.heartbeat.detection import detect_beats
 from hypnobeat.heartbeat.leads import detect_in_best_lead
 from hypnobeat.io.cohort import NightFiles
-from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.options import NO_OPTIONS, ReadOptions
 from hypnobeat.io.recording import read_recording
 
-_DEFAULT_OPTIONS = ReadOptions()
 _PLAUSIBLE_MEDIAN_RR_S = (0.2, 3.0)
 _NOTABLE_GAP_S = 30.0
 
 
-def load_night(files: NightFiles | Path | str, options: ReadOptions = _DEFAULT_OPTIONS) -> Night:
+def load_night(files: NightFiles | Path | str, options: ReadOptions = NO_OPTIONS) -> Night:
     """Read one night.
 
     Parameters

@@ -12,19 +12,18 @@ from hypnobeat.domain.arrays import Bools, Floats, Ints
 from hypnobeat.heartbeat.filtering import Trace, running_median
 
 _CELL_S = 1.5
-_LEVEL_CELLS = 7
-_REFRACTORY_S = 0.22
-_T_WAVE_S = 0.38
-_P_WAVE_S = 0.3
+_LEVEL_CELLS, _LASTING_LEVEL_CELLS = 7, 21
+_RHYTHM_BEATS = 11
+
+# A peak this soon after or before one that is about twice as tall is that one's T or P wave.
+_REFRACTORY_S, _T_WAVE_S, _P_WAVE_S = 0.24, 0.38, 0.3
 _SHADOW = 0.55
-_STRONG = 0.45
-_WEAK = 0.22
-_WEAK_PROMINENCE = 6.0
-_FAINT = 0.1
-_FAINT_PROMINENCE = 2.5
+
+# Sizes, as shares of the level. The smaller a peak, the more else must speak for it.
+_FULL, _STRONG, _WEAK, _FAINT = 0.7, 0.45, 0.19, 0.1
+_WEAK_PROMINENCE, _FAINT_PROMINENCE = 6.0, 2.5
 _OVERDUE = 1.5
 _SEARCHES = 4
-_RHYTHM_BEATS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ def pick_complexes(envelope: Trace) -> Peaks:
     """Return the peaks that are tall, or stand out clearly, or come when a beat is due."""
     peaks = _find_peaks(envelope)
     peaks = peaks[~_is_overshadowed(peaks, _REFRACTORY_S, _REFRACTORY_S, 1.0)]
-    peaks = peaks[~_is_overshadowed(peaks, _T_WAVE_S, _P_WAVE_S, _SHADOW) | (peaks.size > 0.7)]
+    peaks = peaks[~_is_overshadowed(peaks, _T_WAVE_S, _P_WAVE_S, _SHADOW) | (peaks.size > _FULL)]
     chosen = peaks.size > _STRONG
     chosen |= (peaks.size > _WEAK) & (peaks.prominence > _WEAK_PROMINENCE)
     for _ in range(_SEARCHES):
@@ -77,7 +76,9 @@ def _find_peaks(envelope: Trace) -> Peaks:
     values, width = envelope.values, envelope.count(_CELL_S)
     cells = np.sort(values[: len(values) // width * width].reshape(-1, width), axis=1)
     tiny = np.float32(1e-12)
-    levels = np.maximum(running_median(cells[:, -1], _LEVEL_CELLS), tiny)
+    # The longer median keeps the level from sinking into the noise during pauses of the heart.
+    lasting = 0.6 * running_median(cells[:, -1], _LASTING_LEVEL_CELLS) + tiny
+    levels = np.maximum(running_median(cells[:, -1], _LEVEL_CELLS), lasting)
     floors = np.maximum(cells[:, width // 4], tiny)
     at = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])) + 1
     cell = np.minimum(at // width, len(cells) - 1)

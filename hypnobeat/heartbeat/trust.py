@@ -17,7 +17,8 @@ _LIKE_HEIGHT = np.log(1.35)
 _PROOF_BEATS = 30
 _PROOF_SHARE = 0.8
 _PROOF_LIKENESS = 0.85
-_MAX_DISORDER = 0.3
+_SPIKE_PITCH_HZ = 16.0
+_MAX_SPIKE_SCATTER = 0.35
 _MIN_PITCH_HZ = 7.5
 _EXAMINED_BEATS = 24
 _COMPLEX_REACH_S = 0.14
@@ -26,7 +27,7 @@ _MIN_RETURN = 0.22
 _MIN_LEVELS = 6
 
 _MAX_SILENCE_S = 3.0
-_MAX_DOUBTFUL_BEATS = 3
+_MAX_DOUBTFUL_BEATS = 4
 _MIN_ISLAND_BEATS = 4
 _CLEARANCE_S = 0.01
 
@@ -46,25 +47,33 @@ def mark_trusted(peaks: Peaks, matches: Matches) -> Bools:
     return (clear | (fair & on_time)) & has_twin
 
 
-def resembles_ecg(ecg: Trace, matches: Matches, trusted: Bools) -> bool:
+def resembles_ecg(ecg: Trace, peaks: Peaks, matches: Matches, trusted: Bools) -> bool:
     """Return whether a block has a run of beats that chance, or another signal, would not give."""
     length = min(_PROOF_BEATS, len(trusted))
     convincing = np.convolve(trusted, np.ones(length), mode="valid") >= _PROOF_SHARE * length
     if not convincing.any():
         return False
-    proof = matches[(np.convolve(convincing, np.ones(length)) > 0)]
-    return bool(
-        _middle(proof.likeness) > _PROOF_LIKENESS
-        and _middle(proof.pitch_hz) > _MIN_PITCH_HZ
-        and _measure_disorder(proof.times_s) < _MAX_DISORDER
-        and _has_qrs_outline(ecg, proof.times_s)
+    in_run = np.convolve(convincing, np.ones(length)) > 0
+    run = matches[in_run]
+    return (
+        _middle(run.likeness) > _PROOF_LIKENESS
+        and _middle(run.pitch_hz) > _MIN_PITCH_HZ
+        and not _are_random_spikes(run, peaks.heights[in_run])
+        and _has_qrs_outline(ecg, run.times_s)
     )
 
 
-def _measure_disorder(times_s: Floats) -> float:
-    """Return how unlike recent ones an interval is. Random spikes far exceed any arrhythmia."""
-    log_rr = np.log(np.diff(times_s))
-    return _middle(np.minimum(np.abs(log_rr[2:] - log_rr[1:-1]), np.abs(log_rr[2:] - log_rr[:-2])))
+def _are_random_spikes(run: Matches, heights: Floats) -> bool:
+    """Return whether complexes are as sharp as clicks, and vary more than in any arrhythmia."""
+    scatter = _measure_scatter(np.diff(run.times_s)) + _measure_scatter(heights) / 2
+    scatter += 3 * (1 - _middle(run.likeness))
+    return _middle(run.pitch_hz) > _SPIKE_PITCH_HZ and scatter > _MAX_SPIKE_SCATTER
+
+
+def _measure_scatter(values: Floats) -> float:
+    """Return the usual relative distance of a value from the closer of the two before it."""
+    logs = np.log(values)
+    return _middle(np.minimum(np.abs(logs[2:] - logs[1:-1]), np.abs(logs[2:] - logs[:-2])))
 
 
 def _has_qrs_outline(ecg: Trace, times_s: Floats) -> bool:
@@ -93,14 +102,14 @@ def find_gaps(times_s: Floats, trusted: Bools, duration_s: float) -> Floats:
     """Return the stretches between trusted beats that are silent, or full of doubtful ones."""
     edges_s = np.concatenate([[-_CLEARANCE_S], times_s, [duration_s + _CLEARANCE_S]])
     anchors = np.flatnonzero(np.concatenate([[True], trusted, [True]]))
-    n_doubtful = np.diff(anchors) - 1
     silences = np.concatenate([[0], np.cumsum(np.diff(edges_s) > _MAX_SILENCE_S)])
-    bad = (n_doubtful > _MAX_DOUBTFUL_BEATS) & (np.diff(edges_s[anchors]) > _MAX_SILENCE_S)
-    bad = np.flatnonzero(bad | (np.diff(silences[anchors]) > 0))
-    # A few trusted beats between two bad stretches are more likely noise that looked right.
-    apart = np.diff(bad) >= _MIN_ISLAND_BEATS
-    first = bad[np.concatenate([[True], apart])[: len(bad)]]
-    last = bad[np.concatenate([apart, [True]])[: len(bad)]]
+    silent = np.flatnonzero(np.diff(silences[anchors]))
+    crowded = np.diff(anchors) - 1 > _MAX_DOUBTFUL_BEATS
+    noisy = np.flatnonzero(crowded & (np.diff(edges_s[anchors]) > _MAX_SILENCE_S))
+    # A few trusted beats between two noisy stretches are more likely noise that looked right.
+    apart = np.diff(noisy) >= _MIN_ISLAND_BEATS
+    first = np.concatenate([silent, noisy[:1], noisy[1:][apart]])
+    last = np.concatenate([silent, noisy[:-1][apart], noisy[-1:]])
     starts_s, stops_s = edges_s[anchors[first]], edges_s[anchors[last + 1]]
     return np.column_stack([starts_s + _CLEARANCE_S, stops_s - _CLEARANCE_S])
 
