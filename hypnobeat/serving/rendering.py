@@ -10,10 +10,16 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from hypnobeat.domain.constants import DISCLAIMER
+from hypnobeat.serving.wording import (
+    MISSING,
+    format_ahi,
+    format_minutes,
+    format_number,
+    format_percent,
+)
 from hypnobeat.version import __version__
 
 _HERE = Path(__file__).parent
-MISSING = "–"
 
 
 def render(template: str, **values: Any) -> str:
@@ -59,6 +65,12 @@ def _environment() -> Environment:
         auto_reload=False,
     )
     environment.globals.update(inline=_inline, disclaimer=DISCLAIMER, version=__version__, zip=zip)
-    environment.filters["cell"] = format_cell
+    environment.filters.update(
+        cell=format_cell,
+        ahi=format_ahi,
+        minutes=format_minutes,
+        number=format_number,
+        percent=format_percent,
+    )
     environment.tests["numeric"] = _is_numeric
     return environment

@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import threading
+from _thread import interrupt_main
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -22,6 +23,11 @@ _DIED = (
     "A worker process ended without an answer, most often for lack of memory. "
     "Run again with fewer --jobs."
 )
+_TIDY_UP_S = 1.0
+
+# The state of a worker process.
+_busy = threading.Lock()
+_stopping = threading.Event()
 _loaded: dict[Path, Callable[[Any], Any]] = {}
 
 
@@ -84,15 +90,24 @@ class Processes:
 
 
 def _start_worker(lifeline: Connection) -> None:
-    # Ctrl-C reaches every process of the terminal; the parent alone answers it.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, _interrupt_task)
     threading.Thread(target=_exit_when_cut, args=(lifeline,), daemon=True).start()
     use_one_thread()
+
+
+def _interrupt_task(*_: object) -> None:
+    # Ctrl-C reaches every process of the terminal, but only the parent decides to stop.
+    if _stopping.is_set() and _busy.locked():
+        raise KeyboardInterrupt
 
 
 def _exit_when_cut(lifeline: Connection) -> None:
     with suppress(EOFError, OSError):
         lifeline.recv_bytes()
+    # The running task gets a moment to remove its half-written files.
+    _stopping.set()
+    interrupt_main()
+    _busy.acquire(timeout=_TIDY_UP_S)
     os._exit(1)
 
 
@@ -103,4 +118,7 @@ def _call(path: Path, item: Any) -> Any:
             del _loaded[finished]
         with path.open("rb") as file:
             _loaded[path] = pickle.load(file)
-    return _loaded[path](item)
+    with _busy:
+        if _stopping.is_set():
+            os._exit(1)
+        return _loaded[path](item)

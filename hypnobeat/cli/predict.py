@@ -1,0 +1,162 @@
+"""The commands `predict`, `demo` and `serve`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, BadParameter, Exit, Option, echo
+
+from hypnobeat.cli.options import (
+    Channel,
+    Jobs,
+    ModelFiles,
+    OutFolder,
+    Rate,
+    Scheduler,
+    Seed,
+    StageCoding,
+    Unit,
+)
+from hypnobeat.domain.constants import DISCLAIMER
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from hypnobeat.serving.batch import Outcome, Task
+
+
+class Export(StrEnum):
+    EDF = "edf"
+    WFDB = "wfdb"
+
+
+def predict(
+    inputs: Annotated[
+        list[Path],
+        Argument(metavar="INPUT...", help="Files of ECG or of beats, or folders of them."),
+    ],
+    out: OutFolder,
+    models: ModelFiles = None,
+    no_report: Annotated[bool, Option("--no-report", help="Leave out report.html.")] = False,
+    scoring: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Scored stages or events to show beside the prediction."),
+    ] = None,
+    export: Annotated[
+        list[Export] | None, Option(help="Also write the labels as annotations in this format.")
+    ] = None,
+    channel: Channel = None,
+    rate_hz: Rate = None,
+    unit: Unit = None,
+    stage_coding: StageCoding = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Predict sleep stages and apnea severity, and write DIR/NAME/ for each night."""
+    from hypnobeat.io.options import ReadOptions
+    from hypnobeat.serving.batch import Settings, plan_tasks, run_batch, run_task
+    from hypnobeat.serving.overview import has_overview, write_overview
+    from hypnobeat.workers.pool import Workers
+
+    options = ReadOptions(channel=channel, rate_hz=rate_hz, unit=unit, stage_coding=stage_coding)
+    settings = Settings(options, tuple(models or ()), not no_report, tuple(map(str, export or ())))
+    tasks = plan_tasks(inputs, out, scoring or ())
+    if scoring and len(tasks) > 1:
+        raise BadParameter("it goes with one night; for many, use evaluate", param_hint="--scoring")
+    if len(tasks) == 1 and scheduler is None and not inputs[0].is_dir():
+        summary = run_task(tasks[0], settings).summary
+        _mention_other_name(tasks[0])
+        if has_overview(out):
+            write_overview(out, {})
+        _print_night(summary, tasks[0].folder)
+        return
+    with Workers(max(min(jobs, len(tasks)), 1), scheduler) as workers:
+        _print_batch(run_batch(tasks, settings, workers), out)
+
+
+def demo(out: OutFolder = Path("demo"), seed: Seed = 0) -> None:
+    """Run a simulated night of ECG through the bundled models."""
+    from hypnobeat.serving.demo import predict_demo_night
+    from hypnobeat.serving.outputs import write_prediction
+
+    prediction = predict_demo_night(seed)
+    folder = out / prediction.night.name
+    _print_night(write_prediction(prediction, folder), folder)
+
+
+def serve(
+    host: Annotated[str, Option(help="Address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="Port; 0 takes a free one.")] = 8000,
+    models: ModelFiles = None,
+    jobs: Annotated[int, Option(min=1, help="Nights analysed at once.")] = 2,
+    queue: Annotated[int, Option(min=0, help="Further nights that may upload or wait.")] = 6,
+    max_upload_mb: Annotated[int, Option(min=1, help="Size limit of a request, in MB.")] = 2000,
+    allow_host: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A further host name to answer to.")
+    ] = None,
+) -> None:
+    """Start the web page and the HTTP API."""
+    from hypnobeat.serving.web.server import run_server
+    from hypnobeat.serving.web.settings import ServiceSettings
+
+    settings = ServiceSettings(
+        host=host,
+        allowed_hosts=tuple(allow_host or ()),
+        models=tuple(models or ()),
+        jobs=jobs,
+        queue=queue,
+        max_upload_bytes=max_upload_mb * 10**6,
+    )
+    run_server(settings, port)
+
+
+def _print_night(summary: Any, folder: Path) -> None:
+    from hypnobeat.serving.folders import REPORT
+    from hypnobeat.serving.wording import describe_night
+
+    for warning in summary["warnings"]:
+        echo(f"Warning: {warning}", err=True)
+    _say(describe_night(summary))
+    _say(f"Report: {folder / REPORT}" if REPORT in summary["files"] else f"Results: {folder}")
+    _say(DISCLAIMER)
+
+
+def _print_batch(outcomes: "Iterable[Outcome]", out: Path) -> None:
+    from hypnobeat.serving.overview import write_overview
+    from hypnobeat.workers.progress import note
+
+    failures = {}
+    done = resumed = warned = 0
+    for outcome in outcomes:
+        if outcome.summary is None:
+            note(f"error: {outcome.error}")
+            failures[outcome.task.folder.name] = (outcome.task.given, str(outcome.error))
+            continue
+        done += 1
+        resumed += outcome.resumed
+        warned += bool(outcome.summary["warnings"])
+        if not outcome.resumed:
+            _mention_other_name(outcome.task)
+    table, index = write_overview(out, failures)
+    counts = {"kept from an earlier run": resumed, "with warnings": warned}
+    details = ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    line = f"{done} of {done + len(failures)} nights done" + (f" ({details})" if details else "")
+    _say(line + (f", {len(failures)} failed." if failures else "."))
+    _say(f"Table: {table}\nIndex: {index}\nThe results are model-labelled. {DISCLAIMER}")
+    if failures:
+        raise Exit(1)
+
+
+def _mention_other_name(task: "Task") -> None:
+    from hypnobeat.workers.progress import note
+
+    if task.folder.name != task.files.name:
+        note(f"{task.given} went to {task.folder}, as the name {task.files.name} is taken.")
+
+
+def _say(text: str) -> None:
+    """Print `text`, even if it holds a file name that the terminal's encoding cannot."""
+    import sys
+
+    encoding = sys.stdout.encoding or "utf-8"
+    echo(text.encode(encoding, "replace").decode(encoding))

@@ -1,0 +1,99 @@
+"""Heart-rate variability and fluctuation in each predicted stage, for the report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hypnobeat.domain.arrays import Floats, Ints, find_true_runs, fit_length
+from hypnobeat.domain.constants import EPOCH_S, MINUTE_S
+from hypnobeat.domain.hypnogram import STAGE_NAMES, UNSCORED
+from hypnobeat.domain.signals import Intervals
+from hypnobeat.features.dfa import (
+    RANGES_BEATS,
+    fit_exponent,
+    integrate_profile,
+    measure_residuals,
+    space_scales,
+)
+from hypnobeat.features.spectral import extract_spectral
+from hypnobeat.features.time import average_by_epoch, extract_time
+
+SCALES = np.array(
+    sorted({*space_scales(*RANGES_BEATS["alpha1"]), 48, 58, *space_scales(*RANGES_BEATS["alpha2"])})
+)
+_MIN_EPOCHS = 4
+_MIN_SEGMENTS = 3
+_MAX_GAP_S = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class StageHrv:
+    """Medians over a stage's epochs and its DFA exponents, and F at each of `SCALES`."""
+
+    measures: dict[str, float | None]
+    fluctuations_s: Floats
+
+
+def measure_by_stage(intervals: Intervals, stages: Ints) -> dict[str, StageHrv]:
+    """Return the variability of each stage that lasted two minutes or more."""
+    stages = fit_length(stages, intervals.n_epochs, UNSCORED)
+    by_epoch = _measure_epochs(intervals)
+    epochs = np.minimum(intervals.times_s // EPOCH_S, len(stages) - 1).astype(int)
+    joined = np.diff(intervals.times_s, prepend=-np.inf) < _MAX_GAP_S
+    results = {}
+    for code, name in enumerate(STAGE_NAMES):
+        if (stages == code).sum() < _MIN_EPOCHS:
+            continue
+        bouts = zip(*find_true_runs((stages[epochs] == code) & joined), strict=True)
+        fluctuations_s = _pool_fluctuations([intervals.rr_s[a:b] for a, b in bouts])
+        measures = {key: _median(values[stages == code]) for key, values in by_epoch.items()}
+        results[name] = StageHrv(measures | _fit_exponents(fluctuations_s), fluctuations_s)
+    return results
+
+
+def _measure_epochs(intervals: Intervals) -> dict[str, Floats]:
+    time = extract_time(intervals)
+    steps_ms = 1000 * np.diff(intervals.rr_s, prepend=np.nan)
+    measured = ~intervals.corrected
+    steps_ms[~(intervals.follows_previous & measured & np.roll(measured, 1))] = np.nan
+    return {
+        "heart_rate": 1000 * MINUTE_S / time["mean_rr"],
+        "sdnn": time["sdnn"],
+        "rmssd": np.sqrt(average_by_epoch(intervals, intervals.times_s, steps_ms**2)),
+        **extract_spectral(intervals),
+    }
+
+
+def _pool_fluctuations(bouts_rr_s: list[Floats]) -> Floats:
+    """Return F from half-overlapping segments, none of which leaves its bout."""
+    profiles = [integrate_profile(rr_s) for rr_s in bouts_rr_s]
+    fluctuations_s = np.full(len(SCALES), np.nan)
+    if not profiles:
+        return fluctuations_s
+    profile = np.concatenate(profiles)
+    bout = np.repeat(np.arange(len(profiles)), [len(part) for part in profiles])
+    for index, scale in enumerate(SCALES):
+        starts = np.arange(0, len(profile) - scale + 1, scale // 2)
+        starts = starts[bout[starts] == bout[starts + scale - 1]]
+        if len(starts) >= _MIN_SEGMENTS:
+            segments = sliding_window_view(profile, scale)[starts]
+            fluctuations_s[index] = np.sqrt(measure_residuals(segments).mean())
+    return fluctuations_s
+
+
+def _fit_exponents(fluctuations_s: Floats) -> dict[str, float | None]:
+    exponents: dict[str, float | None] = {}
+    for name, (shortest, longest) in RANGES_BEATS.items():
+        within = (shortest <= SCALES) & (longest >= SCALES)
+        exponent = float(fit_exponent(SCALES[within], fluctuations_s[within]))
+        exponents[name] = exponent if np.isfinite(exponent) else None
+    return exponents
+
+
+def _median(values: Floats) -> float | None:
+    known = np.sort(values[np.isfinite(values)])
+    if not len(known):
+        return None
+    # np.median would import numpy.ma, which takes longer than all of this module's work.
+    return float(known[len(known) // 2] + known[(len(known) - 1) // 2]) / 2

@@ -1,0 +1,212 @@
+"use strict";
+// Draws the night's tracks as SVG on one time axis. Times are seconds from the start.
+const UNKNOWN = 255, EPOCH = 30, MINUTE = 60, DAY = 86400;
+const STAGES = ["Wake", "Light", "Deep", "REM"];
+const COLOURS = ["var(--wake)", "var(--light)", "var(--deep)", "var(--rem)"];
+const ROW_OF_STAGE = [0, 2, 3, 1];
+const LEFT = 44, RIGHT = 4, TITLE = 26, AXIS = 22;
+
+const night = JSON.parse(document.getElementById("timeline").textContent);
+const series = Object.fromEntries(Object.entries(night.series).map(
+  ([name, packed]) => [name, Uint8Array.from(atob(packed), (letter) => letter.charCodeAt(0))]));
+const view = { from: 0, to: night.duration, width: 900 };
+
+const round = (value) => Math.round(value * 10) / 10;
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const plotWidth = () => view.width - LEFT - RIGHT;
+const xOf = (time) =>
+  round(LEFT + plotWidth() * clamp((time - view.from) / (view.to - view.from), 0, 1));
+const timeOf = (x) => view.from + (view.to - view.from) * (x - LEFT) / plotWidth();
+
+const box = (left, right, top, bottom) => `M${left} ${round(top)}H${right}V${round(bottom)}H${left}z`;
+const fill = (d, colour, opacity = 1) => `<path d="${d}" style="fill:${colour}" opacity="${opacity}"/>`;
+const stroke = (d, colour, width) =>
+  `<path d="${d}" fill="none" style="stroke:${colour}" stroke-width="${width}" stroke-linejoin="round"/>`;
+const text = (x, y, words, anchor, style = "") =>
+  `<text x="${x}" y="${round(y)}" text-anchor="${anchor}" class="${style}">${words}</text>`;
+const level = (y, words) =>
+  `<path class="grid" d="M${LEFT} ${round(y)}h${plotWidth()}"/>` + text(LEFT - 6, y + 4, words, "end");
+
+function formatTime(time, withSeconds) {
+  const total = Math.floor(time + (night.clock ?? 0));
+  const pad = (number) => String(Math.floor(number)).padStart(2, "0");
+  const hours = night.clock === null ? Math.floor(total / 3600) : pad(total / 3600 % 24);
+  return `${hours}:${pad(total / 60 % 60)}${withSeconds ? ":" + pad(total % 60) : ""}`;
+}
+
+function dayOf(time) {
+  return `Day ${Math.floor((time + (night.clock ?? 0)) / DAY) + 1}`;
+}
+
+function visibleRange(step, count) {
+  return [Math.floor(view.from / step), Math.min(Math.ceil(view.to / step), count)];
+}
+
+// Calls visit(value, left, right) for each visible run of equal values.
+function forEachRun(values, step, visit) {
+  const [first, stop] = visibleRange(step, values.length);
+  for (let start = first, end = first + 1; start < stop; end++) {
+    if (end < stop && values[end] === values[start]) continue;
+    visit(values[start], xOf(start * step), xOf(end * step));
+    start = end;
+  }
+}
+
+// Sums up the visible values in columns about a pixel wide. Columns with no known value are left out.
+function columns(values, step, stride = 1, offset = 0) {
+  const [first, stop] = visibleRange(step, values.length / stride);
+  const size = Math.max(1, Math.floor((stop - first) / plotWidth()));
+  const result = [];
+  for (let start = first - first % size; start < stop; start += size) {
+    let low = Infinity, high = -Infinity, sum = 0, count = 0;
+    for (let index = start; index < Math.min(start + size, stop); index++) {
+      const value = values[index * stride + offset];
+      if (value === UNKNOWN) continue;
+      low = Math.min(low, value);
+      high = Math.max(high, value);
+      sum += value;
+      count++;
+    }
+    const left = xOf(start * step), right = xOf((start + size) * step);
+    if (count) result.push({ left, right, low, high, mean: sum / count });
+  }
+  return result;
+}
+
+function boxesOf(values, step, wanted, top, bottom) {
+  let d = "";
+  forEachRun(values, step, (value, left, right) => {
+    if (value === wanted) d += box(left, right, top, bottom);
+  });
+  return d;
+}
+
+function shadeUnscored(values, step, top, height) {
+  return fill(boxesOf(values, step, UNKNOWN, top, top + height), "var(--unscored)", 0.45);
+}
+
+function drawHypnogram(stages, top, height) {
+  const y = (stage) => round(top + height * (ROW_OF_STAGE[stage] + 0.5) / 4);
+  const half = height / 13;
+  let line = "", previous = UNKNOWN;
+  forEachRun(stages, EPOCH, (stage, left) => {
+    if (stage !== UNKNOWN && previous !== UNKNOWN) line += `M${left} ${y(previous)}V${y(stage)}`;
+    previous = stage;
+  });
+  const bars = COLOURS.map((colour, stage) =>
+    fill(boxesOf(stages, EPOCH, stage, y(stage) - half, y(stage) + half), colour));
+  return STAGES.map((name, stage) => level(y(stage), name)).join("")
+    + shadeUnscored(stages, EPOCH, top, height) + stroke(line, "#aeb8c2", 0.7) + bars.join("");
+}
+
+function drawStageChances(top, height) {
+  const floors = [];
+  const layers = [2, 1, 3, 0].map((stage) => fill(
+    columns(series.stageChances, EPOCH, 4, stage).map((column, index) => {
+      const floor = floors[index] ?? top + height;
+      floors[index] = Math.max(top, floor - height * column.mean / 100);
+      return box(column.left, column.right, floors[index], floor);
+    }).join(""), COLOURS[stage]));
+  return percentLevels(top, height) + shadeUnscored(series.stages, EPOCH, top, height) + layers.join("");
+}
+
+function percentLevels(top, height) {
+  return level(top, "100 %") + level(top + height, "0");
+}
+
+function drawPercentages(values, step, top, height, colour, opacity) {
+  const bars = columns(values, step).map((column) =>
+    box(column.left, column.right, top + height * (1 - column.mean / 100), top + height));
+  return percentLevels(top, height) + fill(bars.join(""), colour, opacity);
+}
+
+// One scale for every zoom, which a few stray beats do not stretch.
+const [RATE_LOW, RATE_HIGH] = (() => {
+  const rates = series.heartRate.filter((rate) => rate !== UNKNOWN).sort();
+  const at = (share) => rates[Math.floor(share * rates.length)] ?? 60;
+  return [Math.floor((at(0.001) - 1) / 10) * 10, Math.ceil((at(0.999) + 1) / 10) * 10];
+})();
+
+function drawHeartRate(top, height) {
+  const y = (rate) => round(top + height * clamp((RATE_HIGH - rate) / (RATE_HIGH - RATE_LOW), 0, 1));
+  let range = "", line = "", grid = "", previous = null;
+  for (const column of columns(series.heartRate, night.heartRateStep)) {
+    range += box(column.left, column.right, y(column.high), y(column.low));
+    line += `${column.left === previous ? "L" : "M"}${round((column.left + column.right) / 2)} ${y(column.mean)}`;
+    previous = column.right;
+  }
+  const step = 10 * Math.ceil((RATE_HIGH - RATE_LOW) / 40);
+  for (let rate = RATE_LOW; rate <= RATE_HIGH; rate += step) grid += level(y(rate), rate);
+  return grid + fill(range, "var(--ink)", 0.18) + stroke(line, "#2c3e50", 0.9);
+}
+
+function drawApneaMinutes(labels, top, height) {
+  return shadeUnscored(labels, MINUTE, top, height)
+    + fill(boxesOf(labels, MINUTE, 1, top, top + height), "var(--apnea)");
+}
+
+function drawApnea(top, height) {
+  const chances = series.apneaChances
+    ? drawPercentages(series.apneaChances, MINUTE, top + 14, height - 14, "var(--apnea)", 0.3) : "";
+  return drawApneaMinutes(series.apnea, top, 10) + chances;
+}
+
+const TRACKS = [
+  ["Hypnogram", 116, series.stages, (...at) => drawHypnogram(series.stages, ...at)],
+  ["Scored hypnogram", 84, series.scoredStages, (...at) => drawHypnogram(series.scoredStages, ...at)],
+  ["Stage probabilities", 56, series.stageChances, drawStageChances],
+  ["Heart rate, per min", 88, series.heartRate, drawHeartRate],
+  ["Apnea minutes, and their probability", 52, series.apnea, drawApnea],
+  ["Scored apnea minutes", 10, series.scoredApnea, (...at) => drawApneaMinutes(series.scoredApnea, ...at)],
+  ["Signal quality", 26, series.quality,
+    (...at) => drawPercentages(series.quality, EPOCH, ...at, "var(--quality)", 0.45)],
+].filter(([, , values]) => values);
+
+function timeTicks() {
+  const steps = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 5760].map((m) => m * MINUTE);
+  const step = steps.find((s) => s * plotWidth() / (view.to - view.from) >= 62) ?? 7 * DAY;
+  const clock = night.clock ?? 0, ticks = [];
+  for (let time = Math.ceil((view.from + clock) / step) * step - clock; time <= view.to; time += step) {
+    const newDay = night.duration > DAY && night.clock !== null && (time + clock) % DAY === 0;
+    ticks.push({ x: xOf(time), label: newDay ? dayOf(time) : formatTime(time) });
+  }
+  return ticks;
+}
+
+function draw() {
+  const ticks = timeTicks();
+  let parts = "", top = 0;
+  for (const [title, height, , drawTrack] of TRACKS) {
+    top += TITLE;
+    parts += text(LEFT, top - 7, title, "start", "title")
+      + `<path class="grid" opacity=".6" d="${ticks.map(({ x }) => `M${x} ${top}v${height}`).join("")}"/>`
+      + drawTrack(top, height);
+    top += height;
+  }
+  for (const { x, label } of ticks) parts += text(Math.min(x, view.width - 18), top + 17, label, "middle");
+  const remarks = [series.stages.includes(UNKNOWN) && "grey: unscored", night.clock === null && "h:min from start"];
+  parts += text(view.width - RIGHT, TITLE - 7, remarks.filter(Boolean).join(" · "), "end");
+  const plot = document.getElementById("plot");
+  plot.setAttribute("viewBox", `0 0 ${view.width} ${top + AXIS}`);
+  plot.innerHTML = parts;
+}
+
+// The lines of the hover box.
+function describe(time) {
+  const epoch = Math.floor(time / EPOCH), minute = Math.floor(time / MINUTE);
+  const known = (value) => value !== undefined && value !== UNKNOWN;
+  const chance = (value, words) => known(value) ? ` (${value} %${words})` : "";
+  const stageName = (stage) => STAGES[stage] ?? "unscored";
+  const apneaName = (label) => ["no", "yes"][label] ?? "unscored";
+  const stage = series.stages[epoch];
+  const rate = series.heartRate[Math.floor(time / night.heartRateStep)];
+  return [
+    (night.duration > DAY && night.clock !== null ? dayOf(time) + ", " : "") + formatTime(time, true),
+    `Stage: ${stageName(stage)}${known(stage) ? chance(series.stageChances?.[4 * epoch + stage], "") : ""}`,
+    series.scoredStages && `Scored stage: ${stageName(series.scoredStages[epoch])}`,
+    `Heart rate: ${known(rate) ? rate + " per min" : "no beats"}`,
+    `Apnea: ${apneaName(series.apnea[minute])}${chance(series.apneaChances?.[minute], " chance")}`,
+    series.scoredApnea && `Scored apnea: ${apneaName(series.scoredApnea[minute])}`,
+    `Signal quality: ${series.quality[epoch]} %`,
+  ].filter(Boolean).join("\n");
+}

@@ -1,0 +1,132 @@
+// Zoom, move and hover on the chart, by mouse, touch and keyboard.
+const SHORTEST_VIEW = Math.min(5 * MINUTE, night.duration);
+const DRAG_PX = 6, PRINT_WIDTH = 760;
+const [chart, cursor, tip, zoomIn, zoomOut, zoomReset] =
+  ["chart", "cursor", "tip", "zoom-in", "zoom-out", "zoom-reset"].map((id) => document.getElementById(id));
+const pointers = new Map();  // For each pointer that is down: where it began and where it is.
+let viewBeforePrint = null;
+
+const span = () => view.to - view.from;
+const xOfEvent = (event) =>
+  clamp(event.clientX - chart.getBoundingClientRect().left, LEFT, view.width - RIGHT);
+
+// Shows `length` seconds, with `time` at the given share of the width.
+function show(time, length, share = 0) {
+  length = clamp(length, SHORTEST_VIEW, night.duration);
+  view.from = clamp(time - share * length, 0, night.duration - length);
+  view.to = view.from + length;
+  zoomOut.disabled = zoomReset.disabled = length >= night.duration;
+  zoomIn.disabled = length <= SHORTEST_VIEW;
+  hideTip();
+  draw();
+}
+
+const shareOf = (x) => (x - LEFT) / plotWidth();
+const showAll = () => show(0, night.duration);
+const zoom = (factor, x = LEFT + plotWidth() / 2) => show(timeOf(x), span() / factor, shareOf(x));
+const move = (share) => show(view.from + share * span(), span());
+
+function hideTip() {
+  cursor.hidden = tip.hidden = true;
+}
+
+function markRange(a, b) {
+  cursor.hidden = false;
+  Object.assign(cursor.style, { left: `${Math.min(a, b)}px`, width: `${Math.abs(a - b)}px` });
+}
+
+function showTip(event) {
+  const x = xOfEvent(event), y = event.clientY - chart.getBoundingClientRect().top;
+  markRange(x, x);
+  tip.textContent = describe(Math.min(timeOf(x), night.duration - 0.001));
+  tip.hidden = false;
+  const left = x > view.width / 2 ? x - tip.offsetWidth - 14 : x + 14;
+  tip.style.left = `${clamp(left, 0, view.width - tip.offsetWidth)}px`;
+  tip.style.top = `${Math.max(0, y - tip.offsetHeight - 14)}px`;
+}
+
+function pinch(a, b) {
+  const length = Math.abs(a.time - b.time) * plotWidth() / Math.max(Math.abs(a.x - b.x), DRAG_PX);
+  show((a.time + b.time) / 2, length, shareOf((a.x + b.x) / 2));
+}
+
+chart.addEventListener("pointerdown", (event) => {
+  if (event.button !== 0) return;
+  const x = xOfEvent(event);
+  const selects = event.pointerType === "mouse" && !event.shiftKey;
+  pointers.set(event.pointerId, { x, firstX: x, time: timeOf(x), selects });
+  chart.setPointerCapture(event.pointerId);
+  showTip(event);
+});
+
+chart.addEventListener("pointermove", (event) => {
+  const pointer = pointers.get(event.pointerId);
+  if (!pointer) return showTip(event);
+  pointer.x = xOfEvent(event);
+  if (pointers.size > 1) return pinch(...pointers.values());
+  pointer.dragged ||= Math.abs(pointer.x - pointer.firstX) > DRAG_PX;
+  if (pointer.dragged && !pointer.selects && span() < night.duration) {
+    return show(pointer.time, span(), shareOf(pointer.x));
+  }
+  showTip(event);
+  if (pointer.selects) markRange(pointer.firstX, pointer.x);
+});
+
+chart.addEventListener("pointerup", (event) => {
+  const pointer = pointers.get(event.pointerId);
+  pointers.delete(event.pointerId);
+  if (pointer?.selects && Math.abs(pointer.x - pointer.firstX) > DRAG_PX) {
+    const time = timeOf(pointer.x);
+    show((time + pointer.time) / 2, Math.abs(time - pointer.time), 0.5);
+  }
+});
+
+chart.addEventListener("pointercancel", (event) => {
+  pointers.delete(event.pointerId);
+  hideTip();
+});
+// A finger leaves as soon as it lifts, and its values should stay to be read.
+chart.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && hideTip());
+chart.addEventListener("blur", hideTip);
+chart.addEventListener("dblclick", showAll);
+
+// The plain wheel scrolls the page. With Ctrl, which a trackpad's pinch also sends, it zooms.
+chart.addEventListener("wheel", (event) => {
+  if (event.ctrlKey) zoom(Math.exp(-clamp(event.deltaY, -40, 40) / 100), xOfEvent(event));
+  else if (Math.abs(event.deltaX) > Math.abs(event.deltaY)) move(event.deltaX / plotWidth());
+  else return;
+  event.preventDefault();
+}, { passive: false });
+
+const KEYS = {
+  "+": () => zoom(2), "=": () => zoom(2), "-": () => zoom(0.5), Escape: showAll,
+  ArrowLeft: () => move(-0.2), ArrowRight: () => move(0.2),
+};
+chart.addEventListener("keydown", (event) => {
+  if (!KEYS[event.key] || event.ctrlKey || event.metaKey || event.altKey) return;
+  event.preventDefault();
+  KEYS[event.key]();
+});
+zoomIn.addEventListener("click", KEYS["+"]);
+zoomOut.addEventListener("click", KEYS["-"]);
+zoomReset.addEventListener("click", showAll);
+
+function fitWidth() {
+  if (viewBeforePrint || !chart.clientWidth) return;
+  view.width = chart.clientWidth;
+  show(view.from, span());
+}
+
+// Paper gets the whole night, laid out for its own width.
+addEventListener("beforeprint", () => {
+  viewBeforePrint ??= { ...view };
+  view.width = PRINT_WIDTH;
+  showAll();
+});
+addEventListener("afterprint", () => {
+  Object.assign(view, viewBeforePrint);
+  viewBeforePrint = null;
+  fitWidth();
+});
+new ResizeObserver(() => chart.clientWidth !== view.width && fitWidth()).observe(chart);
+fitWidth();

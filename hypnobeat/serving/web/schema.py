@@ -1,0 +1,60 @@
+"""The shapes of requests and answers, which also make the OpenAPI description."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt
+
+MAX_FILES = 64
+
+
+class NightQuery(BaseModel):
+    """The query string of a prediction."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    name: list[str] = Field(
+        min_length=1, max_length=MAX_FILES, description="The file's name; once for each file."
+    )
+    size: list[NonNegativeInt] = Field(
+        [], description="With several files, each one's bytes, in the order of the names."
+    )
+    scoring: list[str] = Field([], description="The name of a file that holds scored labels.")
+    channel: str | None = Field(None, description="The ECG channel or column (--channel).")
+    rate_hz: float | None = Field(
+        None, gt=0, allow_inf_nan=False, description="The sampling rate (--fs)."
+    )
+    unit: str | None = Field(None, description="ms or s, for intervals in text (--unit).")
+    stage_coding: str | None = Field(
+        None, description="What the numbers in a file of stages mean (--stage-coding)."
+    )
+    report: bool = Field(True, description="Whether to make report.html.")
+    export: list[Literal["edf", "wfdb"]] = Field([], description="Annotations to add: edf, wfdb.")
+    format: Literal["json", "zip"] = Field("json", description="json, or zip for the files alone.")
+
+
+class Answer(BaseModel):
+    """One night's results, all model-labelled."""
+
+    summary: dict[str, Any] = Field(description="The content of summary.json.")
+    hypnogram: dict[str, list[Any]] = Field(description="The columns of hypnogram.csv.")
+    apnea: dict[str, list[Any]] = Field(description="The columns of apnea.csv.")
+    files: dict[str, str] = Field(description="Each file that `predict` writes, in base64.")
+
+
+class Problem(BaseModel):
+    """Why a request was refused."""
+
+    error: str = Field(description="The message that the command line would give.")
+    option: str | None = Field(None, description="The parameter that settles an ambiguous file.")
+    choices: list[str] = Field([], description="The values that it may take, where known.")
+
+
+class Health(BaseModel):
+    """The service's state."""
+
+    status: Literal["ok"]
+    version: str
+    models: str = Field(description="The fingerprint of the models in use.")
+    in_flight: int = Field(description="Nights now uploading, waiting or being analysed.")
+    capacity: int = Field(description="The most nights in flight.")
+    max_upload_bytes: int
