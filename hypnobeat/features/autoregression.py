@@ -24,11 +24,14 @@ _MODELS_AT_ONCE = 512
 
 @dataclass(frozen=True, eq=False)
 class ArModels:
-    """The model at each of `beats`: rr[n] = constant + Σ coefficients[k] rr[n-1-k] + noise."""
+    """The model at each of `beats`: rr[n] = constant + Σ coefficients[k] rr[n-1-k] + noise.
+
+    `variance_s2` and `mean_rr_s` are those of the intervals, weighted as in the fit.
+    """
 
     beats: Ints
     coefficients: Floats
-    noise_s2: Floats
+    variance_s2: Floats
     mean_rr_s: Floats
 
     def find_poles(self) -> np.ndarray:
@@ -93,7 +96,9 @@ def _solve(beats: Ints, sums: Floats, offset_s: float, min_weight: float) -> ArM
     covariance = covariance[varies]
     lags, cross = covariance[:, 1:, 1:], covariance[:, 1:, :1]
     coefficients = np.linalg.solve(lags + _RIDGE_S2 * np.eye(lags.shape[1]), cross)
-    noise_s2 = np.maximum(covariance[:, 0, 0] - (coefficients * cross).sum(axis=(1, 2)), 0)
     return ArModels(
-        beats[enough][varies], coefficients[..., 0], noise_s2, means[varies, 0] + offset_s
+        beats[enough][varies],
+        coefficients[..., 0],
+        covariance[:, 0, 0],
+        means[varies, 0] + offset_s,
     )
