@@ -75,7 +75,9 @@ def check_limits(ecg: Ecg, source: str) -> None:
 
 def explain_no_beats(labels: list[str], source: str) -> NoBeatsError:
     """Return the error for leads in which nothing looks like an ECG."""
-    names = ", ".join(map(repr, labels))
+    names = f"channel {labels[0]!r}"
+    if len(labels) > 1:
+        names += f", the lead chosen, nor in {', '.join(map(repr, labels[1:]))}"
     cause = f"no heartbeats were found in {names}: the signal is flat, noise or not an ECG"
     remedy = "Check the electrodes and the sampling rate, or name the ECG channel with --channel"
     return NoBeatsError(source, cause, remedy)

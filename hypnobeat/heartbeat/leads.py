@@ -22,10 +22,11 @@ def detect_in_best_lead(leads: Sequence[Ecg], source: str) -> tuple[Ecg, Beats]:
     if len(readable) == 1:
         return readable[0], detect_beats(readable[0], source)
     # Excerpts can miss the only good part of a lead, so none is ruled out unread.
-    for lead in sorted(readable, key=rate_lead, reverse=True):
+    ranked = sorted(readable, key=rate_lead, reverse=True)
+    for lead in ranked:
         with suppress(NoBeatsError):
             return lead, detect_beats(lead, source)
-    raise explain_no_beats([lead.label for lead in leads], source)
+    raise explain_no_beats([lead.label for lead in ranked], source)
 
 
 def rate_lead(ecg: Ecg) -> float:
