@@ -1,0 +1,101 @@
+"""The figures and text of the fluctuation study."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from hypnobeat.domain.hypnogram import STAGE_NAMES
+from hypnobeat.io.plotting import STAGE_COLOURS, new_figure
+from hypnobeat.studies.figures import draw_subjects, name_stage
+from hypnobeat.studies.result import Part
+from hypnobeat.studies.sample import UNKNOWN, Tables
+from hypnobeat.studies.statistics import drop_untestable, pick, sort_by_stage
+
+TITLE = "Fluctuation by sleep stage (Penzel 2000)"
+_GROUP_NAMES = {"control": "controls", "patient": "patients", UNKNOWN: "AHI unknown"}
+
+
+def lay_out(tables: Tables, fit_beats: tuple[int, int]) -> list[Part]:
+    summary = sort_by_stage(tables["summary"], "order")
+    stage_tests, group_tests = (
+        tables[n].query("order == 2") for n in ("stage_tests", "group_tests")
+    )
+    return [
+        Part(
+            "The fluctuation function",
+            "F(t) from the runs of each stage that hold the longest scale, as the geometric mean "
+            "over subjects. The shaded scales give α. A slope of 0.5 means no correlation.",
+            figure="curves",
+        ),
+        Part(
+            "Exponents",
+            f"α over {fit_beats[0]} to {fit_beats[1]} beats. The paper gives one value, over 50 "
+            "to 300 beats, for all orders.",
+            summary.query("measure == 'alpha'").drop(columns=["measure", "se"]),
+            "exponents",
+        ),
+        Part(
+            "Crossovers",
+            "The scale in beats where two lines fitted to F(t) meet, for subjects whose slope "
+            "falls there by 0.2 or more. The paper finds it earliest in deep sleep, later in light "
+            "sleep, later still with apnea, and not at all in REM.",
+            summary.query("measure != 'alpha'").drop(columns=["measure", "se", "published"]),
+        ),
+        Part(
+            "Stages compared",
+            "For DFA2; the CSV table has every order. The paper finds α higher in REM than in "
+            "light and deep sleep. P-values are not corrected for multiple tests.",
+            stage_tests.drop(columns="order"),
+        ),
+        Part(
+            "Controls against patients",
+            "For DFA2. Controls have an AHI under 5. The paper, whose patients had an AHI under "
+            "20, finds the groups much closer to each other than the stages are.",
+            drop_untestable(group_tests.drop(columns="order")),
+        ),
+    ]
+
+
+def plot_curves(curves: pd.DataFrame, fit_beats: tuple[int, int]) -> Figure:
+    """Plot F(t) on logarithmic axes: a row per group of subjects, a column per order."""
+    groups = [group for group in _GROUP_NAMES if (curves["group"] == group).any()]
+    figure, axes = new_figure(
+        len(groups), 4, (11.5, 0.6 + 3 * len(groups)), sharex=True, sharey=True
+    )
+    for row, group in zip(axes, groups, strict=True):
+        for order, axis in enumerate(row, 1):
+            panel = curves[(curves["group"] == group) & (curves["order"] == order)]
+            means = np.log(panel["fluctuation_ms"]).groupby([panel["stage"], panel["scale_beats"]])
+            lines = np.exp(means.mean()).unstack("stage")
+            for stage in (stage for stage in STAGE_NAMES if stage in lines):
+                style = {"color": STAGE_COLOURS[stage], "marker": "x" if stage == "rem" else "."}
+                axis.loglog(lines[stage], label=name_stage(stage), markersize=4, **style)
+            ends, level = np.array(fit_beats), 0.5 * lines.loc[fit_beats[0]].min()
+            for slope, dashes in ((0.85, "--"), (0.5, ":")):
+                guide = level * (ends / ends[0]) ** slope
+                axis.loglog(ends, guide, dashes, color="0.3", label=f"slope {slope}")
+            axis.axvspan(*fit_beats, color="0.94", zorder=0)
+            axis.set_title(f"DFA{order}, {_GROUP_NAMES[group]}", fontsize="medium")
+            axes[-1, order - 1].set_xlabel("t (beats)")
+        row[0].set_ylabel("F (ms)")
+    axes[0, 0].legend(fontsize="small", frameon=False, ncols=2, loc="lower right")
+    return figure
+
+
+def plot_exponents(exponents: pd.DataFrame, published: Mapping[str, float]) -> Figure:
+    """Plot each subject's α by stage and order, with the published values."""
+    figure, axes = new_figure(1, 4, (11.5, 3.8), sharey=True)
+    for order, axis in enumerate(axes.flat, 1):
+        groups = {
+            name_stage(s): pick(exponents, "alpha", order=order, stage=s) for s in STAGE_NAMES
+        }
+        draw_subjects(axis, groups, list(STAGE_COLOURS.values()))
+        positions = np.array([STAGE_NAMES.index(stage) for stage in published])
+        ends = positions - 0.45, positions + 0.45
+        axis.hlines(list(published.values()), *ends, "#D55E00", "dashed", label="published")
+        axis.set_title(f"DFA{order}", fontsize="medium")
+    axes[0, 0].set_ylabel("α")
+    axes[0, 0].legend(frameon=False)
+    return figure

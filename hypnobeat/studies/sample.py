@@ -1,0 +1,142 @@
+"""The nights that a study uses, their subjects, and what a reader must know about them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.stats.contingency import association
+
+from hypnobeat.domain.apnea import SeverityScheme
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.hypnogram import UNSCORED
+from hypnobeat.domain.night import Night
+from hypnobeat.workers.pool import Workers
+
+Tables = dict[str, pd.DataFrame]
+
+UNKNOWN = "unknown"
+# All that a `group` column says about the AHI.
+_GROUP_AHI = {"control": (0.0, 4.999), "apnea": (5.0, math.inf)}
+_CONFOUNDED_FROM_CRAMERS_V = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The nights of a study, and notes on those that were left out."""
+
+    nights: Sequence[Night]
+    left_out: tuple[str, ...] = ()
+
+    @property
+    def stage_labels(self) -> str:
+        """Who chose the stages, in the words that every table carries."""
+        by_model = [night.hypnogram.model_labelled for night in self.nights if night.hypnogram]
+        return _describe_share(by_model, "model-labelled", "scored") if by_model else "none"
+
+    @property
+    def data(self) -> str:
+        return _describe_share([night.simulated for night in self.nights], "simulated", "recorded")
+
+    def measure(self, function: Callable[[Night], Tables], workers: Workers | None) -> Tables:
+        """Return the tables that `function` makes of each night, stacked and labelled."""
+        parts = defaultdict(list)
+        results = (workers or Workers()).map(function, self.nights, "Measuring nights")
+        for tables, night in zip(results, self.nights, strict=True):
+            for name, table in tables.items():
+                table.insert(0, "subject", identify_subject(night))
+                table.insert(0, "night", night.name)
+                parts[name].append(table)
+        return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
+
+    def classify(self, scheme: SeverityScheme) -> pd.Series:
+        """Return each subject's class, from the mean AHI of their nights.
+
+        Without an AHI, the `group` column serves where it settles the class; else it is unknown.
+        """
+        nights = defaultdict(list)
+        for night in self.nights:
+            nights[identify_subject(night)].append(night)
+        return pd.Series({subject: _classify(own, scheme) for subject, own in nights.items()})
+
+    def warn_about(self, classes: pd.Series) -> list[str]:
+        """Return notes on subjects without a class, and on classes that differ by cohort."""
+        known = classes[classes != UNKNOWN]
+        notes = []
+        if len(known) < len(classes):
+            notes.append(
+                f"{len(classes) - len(known)} of {len(classes)} subjects have no AHI, nor a group "
+                "that settles their class, and take no part in comparisons of severity."
+            )
+        cohorts = pd.Series({identify_subject(night): night.cohort for night in self.nights})
+        counts = pd.crosstab(cohorts[known.index], known)
+        if min(counts.shape) > 1 and association(counts) >= _CONFOUNDED_FROM_CRAMERS_V:
+            makeup = "; ".join(
+                f"{cohort}: " + ", ".join(f"{count} {name}" for name, count in row.items())
+                for cohort, row in counts.iterrows()
+            )
+            notes.append(
+                f"Severity and cohort are confounded ({makeup}): a difference between classes may "
+                "be one between laboratories."
+            )
+        return notes
+
+    def list_nights(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {
+                "night": night.name,
+                "subject": identify_subject(night),
+                "cohort": night.cohort,
+                "ahi": night.ahi,
+                "stage_labels": Sample([night]).stage_labels,
+                "data": Sample([night]).data,
+                "warnings": " ".join(night.warnings),
+            }
+            for night in self.nights
+        )
+
+
+def identify_subject(night: Night) -> str:
+    """Return a name that subjects of different cohorts do not share."""
+    subject = night.subject or night.name
+    return f"{night.cohort}/{subject}" if night.cohort else subject
+
+
+def has_stages(night: Night) -> bool:
+    return night.hypnogram is not None and bool((night.hypnogram.stages != UNSCORED).any())
+
+
+def select_nights(
+    nights: Sequence[Night],
+    suits: Callable[[Night], bool] = has_stages,
+    needed: str = "sleep stages",
+    remedy: str = "Add scored stages, or use --predict-stages for model-labelled ones",
+) -> Sample:
+    """Return the nights that suit a study; InputError if none has what is `needed`."""
+    chosen = [night for night in nights if suits(night)]
+    if not chosen:
+        raise InputError(name_source(nights), f"no night has {needed}", remedy)
+    lacking = len(nights) - len(chosen)
+    note = f"{lacking} of {len(nights)} nights have no {needed} and are left out. {remedy}."
+    return Sample(chosen, (note,) if lacking else ())
+
+
+def name_source(nights: Sequence[Night]) -> str:
+    """Return what an error about all of `nights` calls them."""
+    return ", ".join(dict.fromkeys(night.cohort or night.name for night in nights)) or "nights"
+
+
+def _describe_share(flags: list[bool], word: str, opposite: str) -> str:
+    return word if all(flags) else f"partly {word}" if any(flags) else opposite
+
+
+def _classify(nights: list[Night], scheme: SeverityScheme) -> str:
+    scored = [night.ahi for night in nights if night.ahi is not None and math.isfinite(night.ahi)]
+    if scored:
+        return scheme.classify(float(np.mean(scored)))
+    groups = {night.attributes.get("group", "").strip().lower() for night in nights}
+    bounds = [ahi for group in groups for ahi in _GROUP_AHI.get(group, (0.0, math.inf))]
+    possible = {scheme.classify(ahi) for ahi in bounds}
+    return possible.pop() if len(possible) == 1 else UNKNOWN
