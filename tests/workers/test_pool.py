@@ -1,0 +1,121 @@
+import itertools
+import multiprocessing
+import socket
+import sys
+from functools import partial
+
+import pytest
+
+from hypnobeat.domain.errors import InputError, MissingExtraError
+from hypnobeat.workers import cluster
+from hypnobeat.workers.backend import WorkerError
+from hypnobeat.workers.pool import Workers
+from tests.workers import tasks
+from tests.workers.dask_cluster import start_cluster, wait_until
+
+
+@pytest.fixture(scope="module")
+def dask(tmp_path_factory):
+    with start_cluster(tmp_path_factory.mktemp("dask"), workers=2) as running:
+        yield running
+
+
+@pytest.fixture(scope="module", params=["in-process", "processes", "dask"])
+def workers(request):
+    scheduler = request.getfixturevalue("dask").address if request.param == "dask" else None
+    with Workers(2 if request.param == "processes" else 1, scheduler) as pool:
+        yield pool
+
+
+def test_results_come_in_input_order(workers):
+    assert list(workers.map(tasks.finish_in_reverse, range(8), "test")) == list(range(8))
+
+
+def test_partials_and_any_picklable_item_arrive_unchanged(workers):
+    items = [(len, "ab"), "x", [1], 2.5]
+    results = workers.map(partial(tasks.scale, factor=2), items, "test")
+    assert list(results) == [(len, "ab", len, "ab"), "xx", [1, 1], 5.0]
+
+
+def test_no_items_give_no_results(workers):
+    assert list(workers.map(tasks.scale, [], "test")) == []
+
+
+def test_an_endless_input_is_drawn_only_a_little_ahead(workers):
+    source = itertools.count()
+    assert list(itertools.islice(workers.map(tasks.scale, source, "test"), 3)) == [0, 2, 4]
+    assert next(source) <= 20
+
+
+def test_an_error_arrives_whole_and_leaves_the_pool_usable(workers):
+    with pytest.raises(InputError, match=r"^three: it is odd\. Take another\.$"):
+        list(workers.map(tasks.refuse_three, range(6), "test"))
+    assert list(workers.map(tasks.scale, [1], "test")) == [2]
+
+
+def test_the_function_is_sent_once_per_worker(workers, tmp_path):
+    log = tmp_path / "log"
+    log.touch()
+    function = partial(tasks.carry, tasks.Luggage(log))
+    assert list(workers.map(function, range(40), "test")) == list(range(40))
+    pids = log.read_text().split()
+    assert len(pids) == len(set(pids))
+
+
+def test_workers_use_one_thread(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with Workers(2) as pool:
+        assert list(pool.map(tasks.count_threads, [0], "test")) == [({1}, "1")]
+
+
+def test_a_dead_process_is_an_error_not_a_hang():
+    with Workers(2) as pool, pytest.raises(WorkerError, match="fewer --jobs"):
+        list(pool.map(tasks.die, range(50), "test"))
+
+
+def test_leaving_early_unwinds_and_ends_running_tasks(tmp_path):
+    marker, before = tmp_path / "marker", set(multiprocessing.active_children())
+    with Workers(2) as pool:
+        results = pool.map(tasks.work_for_ever, [None, marker], "test")
+        next(results)
+        wait_until(marker.exists)
+    assert not marker.exists()
+    assert set(multiprocessing.active_children()) <= before
+
+
+def test_jobs_must_be_positive():
+    with pytest.raises(InputError, match="Give 1 or more"):
+        Workers(0)
+
+
+def test_a_scheduler_needs_the_cluster_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(MissingExtraError, match=r"pip install '\.\[cluster\]'"):
+        Workers(scheduler="tcp://127.0.0.1:1").__enter__()
+
+
+def test_an_unreachable_scheduler_is_named(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 0.5)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"{address}: no Dask scheduler answers"):
+            Workers(scheduler=address).__enter__()
+
+
+def test_a_scheduler_without_workers_and_then_a_lost_one_are_errors(tmp_path, monkeypatch):
+    with start_cluster(tmp_path, workers=0) as empty:
+        monkeypatch.setenv(cluster.WAIT_VARIABLE, "0.1")
+        with Workers(1, empty.address) as pool, pytest.raises(WorkerError, match="no worker join"):
+            list(pool.map(tasks.scale, [1], "test"))
+
+        def kill_scheduler_midway():
+            yield 1
+            empty.scheduler.kill()
+
+        monkeypatch.delenv(cluster.WAIT_VARIABLE)
+        monkeypatch.setattr(cluster, "CONNECT_TIMEOUT_S", 3)
+        with Workers(1, empty.address) as pool, pytest.raises(WorkerError, match="was lost"):
+            list(pool.map(tasks.scale, kill_scheduler_midway(), "test"))
