@@ -99,14 +99,16 @@ def study(
     result = replace(result, notes=[*result.notes, *(f"Left out: {error}" for error in errors)])
     page = out / f"{name}.html"
     write_page(page, result.title, result.write(out))
-    echo(f"{result.title}: {len(result.tables)} tables and {len(result.figures)} figures in {out}")
+    echo(f"{result.title}\nTables and figures: {out}")
     echo(f"Page: {page}")
     if errors:
         raise Exit(1)
 
 
 def _is_cohort(path: Path) -> bool:
-    return path.is_dir()
+    from hypnobeat.io.cohort import is_manifest
+
+    return path.is_dir() or is_manifest(path)
 
 
 def _find_files(cohorts: list[Path], scoring: list[Path]) -> "list[NightFiles]":

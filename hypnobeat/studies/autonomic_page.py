@@ -88,7 +88,7 @@ def plot_breathing(subjects: pd.DataFrame) -> Figure:
 
 def plot_stages(subjects: pd.DataFrame) -> Figure:
     """Plot each subject's shares in the apnea minutes of each stage, by severity."""
-    light = ("s1", "s2") if subjects["stage"].isin(["s1", "s2"]).any() else ("light",)
+    light = ("s1", "s2", "light") if subjects["stage"].isin(["s1", "s2"]).any() else ("light",)
     colours = {s: STAGE_COLOURS.get(s, STAGE_COLOURS["light"]) for s in (*light, "deep", "rem")}
     figure = _plot_shares(subjects[subjects["stage"] != "all"], "stage", colours)
     figure.suptitle("Apnea minutes", fontsize="medium")

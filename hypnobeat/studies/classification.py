@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 from hypnobeat.domain.arrays import Bools
 from hypnobeat.studies.manova import keep_large_classes
-from hypnobeat.studies.statistics import MIN_SUBJECTS, NO_VARIATION
+from hypnobeat.studies.statistics import MIN_SUBJECTS, NO_VARIATION, TOO_FEW
 
 # One subject is left out, and two must remain for the class to have a spread.
 MIN_CLASS_SUBJECTS = 3
@@ -35,7 +35,7 @@ def classify_vectors(
     score |= dict.fromkeys(_SCORES, np.nan)
     nothing = rows[:0].assign(assigned="")
     if score["classes"] < 2 or score["subjects"] < MIN_SUBJECTS:
-        return score | {"note": "too few subjects in two or more classes"}, nothing
+        return score | {"note": TOO_FEW}, nothing
     values, truth = features.loc[rows.index].to_numpy(), rows["true"].to_numpy(str)
     if not np.ptp(values, axis=0).max() > 1e-9:
         return score | {"note": NO_VARIATION}, nothing
@@ -50,9 +50,9 @@ def classify_vectors(
         np.mean(assigned == truth),
         *_bootstrap(assigned == truth, rows["subject"]),
     ]
-    small = ", ".join(sorted(set(everyone["true"]) - set(truth)))
+    small = ", ".join(map(repr, sorted(set(everyone["true"]) - set(truth))))
     score |= {name: 100 * share for name, share in zip(_SCORES, shares, strict=True)}
-    score["note"] = f"left out, under {MIN_CLASS_SUBJECTS} subjects: {small}" if small else ""
+    score["note"] = f"without {small}: under {MIN_CLASS_SUBJECTS} subjects" if small else ""
     return score, rows.assign(assigned=assigned)
 
 

@@ -33,7 +33,7 @@ LABELS = {
     "lf_nu": "LF share",
     "hf_nu": "HF share",
 }
-SKEWED = ("vlf", "lf", "hf", "lf_hf")
+_SKEWED = ("vlf", "lf", "hf", "lf_hf")
 
 
 def name_stage(stage: str) -> str:
@@ -62,9 +62,14 @@ def plot_by_stage(subjects: pd.DataFrame, measures: Sequence[str]) -> Figure:
         groups = {name_stage(stage): pick(subjects, measure, stage=stage) for stage in stages}
         draw_subjects(axis, groups, [STAGE_COLOURS.get(stage, "0.4") for stage in stages])
         axis.set_title(LABELS[measure], fontsize="medium")
-        if measure in SKEWED and subjects[measure].max() > 10 * subjects[measure].min() > 0:
-            axis.set_yscale("log")
+        choose_scale(axis, subjects[measure])
     return figure
+
+
+def choose_scale(axis: Any, values: pd.Series) -> None:
+    """Give powers a logarithmic axis, where they span enough decades to label one."""
+    if values.name in _SKEWED and values.max() > 30 * values.min() > 0:
+        axis.set_yscale("log")
 
 
 def tabulate_means(summary: pd.DataFrame) -> pd.DataFrame:
@@ -81,4 +86,6 @@ def tabulate_means(summary: pd.DataFrame) -> pd.DataFrame:
 def format_spread(mean: float, spread: float) -> str:
     """Return "mean ± spread" to about three digits; one subject has no spread."""
     digits = 0 if abs(mean) >= 100 else 1 if abs(mean) >= 10 else 2 if abs(mean) >= 1 else 3
-    return " ± ".join(f"{value:.{digits}f}" for value in (mean, spread) if not np.isnan(value))
+    return "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}".join(
+        f"{value:.{digits}f}" for value in (mean, spread) if not np.isnan(value)
+    )

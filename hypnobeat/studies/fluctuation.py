@@ -49,7 +49,7 @@ class FluctuationSettings:
     def __post_init__(self) -> None:
         require_range(
             self,
-            fit_to_beats=(30, 3000),
+            fit_to_beats=(40, 1000),
             fit_from_beats=(_SHORTEST_BEATS + 2, self.fit_to_beats // 2),
             trim_s=(0, math.inf),
         )
@@ -86,7 +86,9 @@ def study_fluctuation(
     groups = sample.classify(GROUPS)
     curves.insert(1, "group", curves["subject"].map(groups))
     exponents = _fit_curves(curves, settings)
-    summary = summarise(exponents, ["order", "stage"], ["alpha", "crossover_beats"])
+    summary = summarise(
+        exponents, ["order", "stage"], ["alpha", "crossover_beats", "slope_below", "slope_above"]
+    )
     summary["published"] = summary["stage"].map(PUBLISHED_ALPHA)
     summary["published"] = summary["published"].where(summary["measure"] == "alpha")
     tables = {

@@ -31,17 +31,18 @@ def lay_out(tables: Tables, fit_beats: tuple[int, int]) -> list[Part]:
         ),
         Part(
             "Exponents",
-            f"α over {fit_beats[0]} to {fit_beats[1]} beats. The paper gives one value, over 50 "
-            "to 300 beats, for all orders.",
+            f"α over {fit_beats[0]} to {fit_beats[1]} beats. The paper fits 50 to 300 beats, "
+            "and does not say which order its values are from.",
             summary.query("measure == 'alpha'").drop(columns=["measure", "se"]),
             "exponents",
         ),
         Part(
             "Crossovers",
-            "The scale in beats where two lines fitted to F(t) meet, for subjects whose slope "
-            "falls there by 0.2 or more. The paper finds it earliest in deep sleep, later in light "
-            "sleep, later still with apnea, and not at all in REM.",
-            summary.query("measure != 'alpha'").drop(columns=["measure", "se", "published"]),
+            "Two joined lines are fitted to each subject's F(t) from 10 beats on. Where the slope "
+            "falls by 0.2 or more, their meeting point is a crossover. The paper finds one, to a "
+            "slope of 0.5, earliest in deep sleep, later in light sleep and later still with "
+            "apnea; REM stays correlated.",
+            sort_by_stage(_describe_crossovers(tables["exponents"]), "order"),
         ),
         Part(
             "Stages compared",
@@ -56,6 +57,16 @@ def lay_out(tables: Tables, fit_beats: tuple[int, int]) -> list[Part]:
             drop_untestable(group_tests.drop(columns="order")),
         ),
     ]
+
+
+def _describe_crossovers(exponents: pd.DataFrame) -> pd.DataFrame:
+    return exponents.groupby(["order", "stage"], as_index=False).agg(
+        subjects=("subject", "size"),
+        with_a_crossover=("crossover_beats", "count"),
+        median_beats=("crossover_beats", "median"),
+        mean_slope_below=("slope_below", "mean"),
+        mean_slope_above=("slope_above", "mean"),
+    )
 
 
 def plot_curves(curves: pd.DataFrame, fit_beats: tuple[int, int]) -> Figure:

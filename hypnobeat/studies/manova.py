@@ -17,12 +17,11 @@ from hypnobeat.domain.hypnogram import STAGE_NAMES
 from hypnobeat.studies.statistics import (
     MIN_SUBJECTS,
     NO_VARIATION,
+    TOO_FEW,
     compare_groups,
     compare_paired,
     pick,
 )
-
-_TOO_FEW = f"too few subjects for a test (two classes of {MIN_SUBJECTS} are needed)"
 
 
 def run_manova(
@@ -85,18 +84,15 @@ def _test_effect(
     table: pd.DataFrame, measures: Sequence[str], block: str, effect: str, given: str | None = None
 ) -> dict[str, Any]:
     """Test the column `effect`, once the columns `block` and `given` are allowed for."""
-    row: dict[str, Any] = {
-        "subjects": table["subject"].nunique(),
-        "classes": table[effect].nunique(),
-    }
+    row: dict[str, Any] = {"subjects": table["subject"].nunique()}
     row |= dict.fromkeys(("wilks_lambda", "f", "df_effect", "df_error", "p"), np.nan)
     if table[effect].nunique() < 2:
-        return row | {"note": _TOO_FEW}
+        return row | {"note": TOO_FEW}
     error, rank = _fit(table, measures, block, effect)
     total, given_rank = _fit(table, measures, block, given or block)
     df_effect, df_error = rank - given_rank, len(table) - table[block].nunique() - rank
     if df_effect < 1 or df_error <= len(measures):
-        return row | {"note": _TOO_FEW}
+        return row | {"note": TOO_FEW}
     scale = np.sqrt(np.outer(np.diag(total), np.diag(total)))
     if not scale.all() or np.linalg.matrix_rank(error / scale) < len(measures):
         return row | {"note": NO_VARIATION}

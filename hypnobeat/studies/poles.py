@@ -55,7 +55,7 @@ def study_poles(
 
     Parameters
     ----------
-    nights : those without stages are left out. The first with both states is plotted whole.
+    nights : those without stages are left out. That with most of its rarer state is plotted.
     settings : the paper's by default.
     workers : where the nights are measured; in this process by default.
 
@@ -74,7 +74,8 @@ def study_poles(
     groups = chosen.groupby(["subject", "state"], sort=False)
     subjects = groups[list(MEASURES)].mean().assign(epochs=groups.size()).reset_index()
     tables = {"epochs": epochs, "subjects": subjects, "comparison": _compare_states(subjects)}
-    subject, name = chosen.groupby(["subject", "night"], sort=False)["state"].nunique().idxmax()
+    counts = pd.crosstab([chosen["subject"], chosen["night"]], chosen["state"])
+    subject, name = counts.min(axis=1).idxmax()
     example = next(n for n in sample.nights if (identify_subject(n), n.name) == (subject, name))
     shown = epochs[(epochs["subject"] == subject) & (epochs["night"] == name)]
     figures = {

@@ -10,7 +10,7 @@ from hypnobeat.domain.night import Night
 from hypnobeat.heartbeat.cleaning import clean_intervals
 from hypnobeat.io.plotting import STAGE_COLOURS, new_figure
 from hypnobeat.studies.ar_spectra import ModelSettings, measure_spectrogram
-from hypnobeat.studies.figures import LABELS, SKEWED, draw_subjects, format_spread, name_stage
+from hypnobeat.studies.figures import LABELS, choose_scale, draw_subjects, format_spread, name_stage
 from hypnobeat.studies.result import Part
 from hypnobeat.studies.sample import Tables
 from hypnobeat.studies.statistics import pick
@@ -67,8 +67,7 @@ def plot_subjects(subjects: pd.DataFrame, comparison: pd.DataFrame) -> Figure:
         if measure not in ("lf", "hf"):
             axis.plot([0, 1], published.loc[measure], "D--", color="#D55E00", label="published")
         axis.set_title(LABELS[measure], fontsize="medium")
-        if measure in SKEWED and subjects[measure].max() > 10 * subjects[measure].min() > 0:
-            axis.set_yscale("log")
+        choose_scale(axis, subjects[measure])
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", frameon=False)
     return figure
 
@@ -122,7 +121,7 @@ def plot_night(night: Night, epochs: pd.DataFrame, settings: ModelSettings) -> F
                 hours, values, color=colour, linewidth=1.1, label=f"chosen {name_stage(state)}"
             )
         axis.set_ylabel(LABELS[measure].replace("pole ", "pole\n").replace("RR ", "RR\n"))
-        axis.set_yscale("log" if measure in SKEWED and epochs[measure].max() > 0 else "linear")
+        choose_scale(axis, epochs[measure])
     panels[-1].set_xlabel("hours from the start")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

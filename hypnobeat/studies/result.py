@@ -12,7 +12,12 @@ from hypnobeat.domain.section import Section
 from hypnobeat.io.plotting import save_figure
 from hypnobeat.io.tables import write_csv
 from hypnobeat.studies.sample import Sample, Tables
+from hypnobeat.studies.statistics import MIN_SUBJECTS
 
+_SUBJECTS = (
+    "Means and tests count subjects, whose nights are pooled first. A test needs "
+    f"{MIN_SUBJECTS} subjects on each side."
+)
 _CIRCULAR = (
     "A model chose these stages from the same heartbeats that are measured here, so differences "
     "between stages are partly the model's own doing and confirm nothing about them."
@@ -52,7 +57,10 @@ class Study:
     def write(self, folder: Path | str) -> list[Section]:
         """Write NAME-TABLE.csv and NAME-FIGURE.png, and return the sections of the page."""
         for name, table in self.tables.items():
-            write_csv(Path(folder, f"{self.name}-{name}.csv"), _list_columns(table))
+            path = Path(folder, f"{self.name}-{name}.csv")
+            # An empty table is written only to replace that of an earlier run.
+            if len(table) or path.exists():
+                write_csv(path, _list_columns(table))
         paths = {name: self._write_figure(name, folder) for name in self.figures}
         return [
             Section(
@@ -100,7 +108,7 @@ def assemble(
         {**stamped, "nights": nights},
         figures,
         [
-            Part("Nights", "Every test counts subjects: their nights are pooled first.", counts),
+            Part("Nights", _SUBJECTS, counts),
             *parts,
             Part("Settings", "Change one with --set NAME=VALUE.", used),
         ],

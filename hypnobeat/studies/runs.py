@@ -87,7 +87,7 @@ def measure_exponent(runs: Sequence[Run], beats: tuple[int, int], order: int = d
 
 def measure_density(runs: Sequence[Run]) -> tuple[Floats, int]:
     """Return the mean spectrum of the consecutive 5 min segments in the runs, and their number."""
-    densities = [np.empty((0, len(spectral.FREQUENCIES_HZ)))]
+    densities: list[Floats] = [np.empty((0, len(spectral.FREQUENCIES_HZ)))]
     for run in filter(len, runs):
         count = int((run.times_s[-1] - run.times_s[0]) // spectral.SEGMENT_S)
         points = np.arange(count * spectral.SEGMENT_POINTS).reshape(-1, spectral.SEGMENT_POINTS)

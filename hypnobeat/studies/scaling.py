@@ -7,23 +7,26 @@ import numpy as np
 from hypnobeat.domain.arrays import Floats, Ints
 from hypnobeat.features.dfa import measure_residuals
 
-# Chance bends the F of an hour of uncorrelated intervals by about half of this.
 MIN_SLOPE_DROP = 0.2
-_POINTS_PER_LEG = 3
+# Below this, breathing bends F in every stage.
+_SHORTEST_BEATS = 10
 
 
 def find_crossover(scales: Ints, fluctuations_s: Floats, order: int) -> dict[str, float]:
     """Fit two joined lines to log F and return their slopes and the scale where they meet.
 
     DFA bends on its shortest scales even for white noise, more so at higher orders; that bend is
-    divided out first. The crossover is NaN unless the slope falls by at least 0.2.
+    divided out first. The crossover is sought from 15 beats to half the longest scale, and is NaN
+    unless the slope falls there by at least 0.2.
     """
     found = dict.fromkeys(("crossover_beats", "slope_below", "slope_above"), np.nan)
+    fitted = scales >= _SHORTEST_BEATS
+    scales, fluctuations_s = scales[fitted], fluctuations_s[fitted]
     if not (fluctuations_s > 0).all():
         return found
     white = [expect_white_noise(int(scale), order) for scale in scales]
     x, y = np.log(scales), np.log(fluctuations_s * np.sqrt(scales) / white)
-    knees = np.linspace(x[_POINTS_PER_LEG - 1], x[-_POINTS_PER_LEG], 60)[:, None]
+    knees = np.linspace(np.log(1.5 * _SHORTEST_BEATS), np.log(scales[-1] / 2), 60)[:, None]
     legs = np.broadcast_arrays(1.0, np.minimum(x - knees, 0), np.maximum(x - knees, 0))
     designs = np.stack(legs, axis=-1)
     fits = np.linalg.pinv(designs) @ y

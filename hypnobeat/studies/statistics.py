@@ -11,7 +11,7 @@ from hypnobeat.domain.hypnogram import STAGE_NAMES
 
 # With fewer, a two-sided signed-rank test cannot reach p < 0.05 whatever the data.
 MIN_SUBJECTS = 6
-TOO_FEW = f"too few subjects for a test (under {MIN_SUBJECTS})"
+TOO_FEW = "too few subjects"
 NO_VARIATION = "no variation to test"
 
 

@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import neurokit2
+import numpy as np
+import pytest
+
+from hypnobeat.domain.hypnogram import DEEP, REM
+from hypnobeat.domain.night import Night
+from hypnobeat.domain.signals import Beats
+from hypnobeat.studies.hrv import study_hrv
+from tests.features.series import power_law_noise
+from tests.studies.nights import join_stretches, only_row, scaling_night
+
+
+def test_time_measures_of_an_unstaged_night_equal_neurokits():
+    peaks_ms = np.cumsum(np.rint(90 + 3 * power_law_noise(0.7, 2000))).astype(int) * 10
+    study = study_hrv([Night("night", Beats(peaks_ms / 1000, peaks_ms[-1] / 1000))])
+    peer = neurokit2.hrv_time(peaks_ms, sampling_rate=1000).iloc[0]
+    ours = only_row(study.tables["measures"], stage="all")[["mean_rr", "sdnn", "rmssd", "pnn50"]]
+    expected = peer[["HRV_MeanNN", "HRV_SDNN", "HRV_RMSSD", "HRV_pNN50"]]
+    # NeuroKit divides its count by the intervals; there is one difference fewer.
+    assert ours.tolist() == pytest.approx(expected.tolist(), rel=1e-3)
+    assert "no stages" in study.notes[0]
+
+
+def test_successive_differences_skip_other_stages_and_rebuilt_beats():
+    stretches = [
+        (DEEP, 10, [0.5] + [1.0] * 400),
+        (REM, 10, [0.87, 0.93] * 200),
+        (DEEP, 10, [1.0] * 400),
+    ]
+    night = join_stretches(stretches)
+    night = replace(night, beats=Beats(np.delete(night.beats.times_s, 450), 900.0))
+    measures = study_hrv([night]).tables["measures"]
+    assert only_row(measures, stage="deep")["rmssd"] == pytest.approx(0, abs=1e-3)
+    assert only_row(measures, stage="rem")[["rmssd", "pnn50"]].tolist() == pytest.approx([60, 100])
+
+
+def test_each_stage_has_its_own_exponents():
+    measures = study_hrv([scaling_night(0, {DEEP: 0.6, REM: 1.1}, 400)]).tables["measures"]
+    for stage, alpha in {"deep": 0.6, "rem": 1.1}.items():
+        found = only_row(measures, stage=stage)[["alpha1", "alpha2", "dfa1_4_16", "dfa1_16_64"]]
+        assert found.tolist() == pytest.approx([alpha] * 4, abs=0.08)

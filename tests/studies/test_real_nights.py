@@ -1,0 +1,37 @@
+"""Published findings that reproduce on the MIT-BIH Polysomnographic Database."""
+
+import pytest
+
+from hypnobeat.heartbeat.loading import load_night
+from hypnobeat.io.cohort import find_nights
+from hypnobeat.studies.autonomic import study_autonomic
+from hypnobeat.studies.fluctuation import study_fluctuation
+from hypnobeat.studies.poles import study_poles
+from tests.studies.nights import only_row
+
+
+@pytest.fixture(scope="module")
+def slpdb(real_data):
+    return [load_night(files) for files in find_nights(real_data / "slpdb")]
+
+
+def test_rem_is_more_correlated_than_light_sleep(slpdb):
+    tests = study_fluctuation(slpdb).tables["stage_tests"]
+    row = only_row(tests, measure="alpha", order=2, first="light", second="rem")
+    assert row["mean_second"] > row["mean_first"] + 0.15
+    assert row["p"] < 0.01
+
+
+def test_the_hf_pole_moves_inwards_in_rem(slpdb):
+    row = only_row(study_poles(slpdb).tables["comparison"], measure="hf_pole_modulus")
+    assert row["rem"] < row["nrem"]
+    assert row["p"] < 0.01
+
+
+def test_apnea_raises_the_vlf_share_and_lowers_the_hf_share_in_nrem(slpdb):
+    study = study_autonomic(slpdb)
+    for share, sign in {"vlf_nu": 1, "hf_nu": -1}.items():
+        row = only_row(study.tables["breathing_tests"], measure=share, severity="all", stage="nrem")
+        assert sign * (row["mean_second"] - row["mean_first"]) > 0
+        assert row["p"] < 0.05
+    assert "events without durations" in " ".join(study.notes)
