@@ -14,6 +14,7 @@ from hypnobeat.heartbeat.filtering import (
     take_envelope,
 )
 from hypnobeat.heartbeat.matching import Matches, match_shapes
+from hypnobeat.heartbeat.outline import mark_qrs_outlines
 from hypnobeat.heartbeat.picking import Peaks, pick_complexes
 from hypnobeat.heartbeat.trust import find_gaps, is_inside, mark_trusted, resembles_ecg
 
@@ -24,6 +25,9 @@ _PRUNING_PASSES = 3
 _RHYTHM_BEATS = 41
 _STEADY_SHARE = 0.5
 _QRS_PITCH_HZ = 14.0
+_T_WAVE_S = 0.4
+_JOLT = 12.0
+_EDGE_S = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +52,15 @@ def read_block(samples: NDArray[Any], rate_hz: float) -> Block:
     ecg, missing_s = prepare_samples(samples, rate_hz)
     band = pass_qrs_band(ecg)
     peaks = pick_complexes(take_envelope(band))
-    peaks = peaks[~is_inside(peaks.times_s, missing_s)]
+    whole = (peaks.times_s > _EDGE_S) & (peaks.times_s < duration_s - _EDGE_S)
+    peaks = peaks[whole & ~is_inside(peaks.times_s, missing_s)]
     if len(peaks) < _MIN_BEATS:
         return unreadable
     peaks, matches = _prune(peaks, match_shapes(band, peaks.times_s))
     if len(peaks) < _MIN_BEATS:
         return unreadable
-    trusted = mark_trusted(peaks, matches)
-    if not resembles_ecg(ecg, peaks, matches, trusted):
+    trusted = mark_trusted(peaks, matches) & mark_qrs_outlines(ecg, matches.times_s)
+    if not resembles_ecg(peaks, matches, trusted):
         return unreadable
     gaps_s = np.concatenate([find_gaps(matches.times_s, trusted, duration_s), missing_s])
     keep = ~is_inside(matches.times_s, gaps_s)
@@ -64,9 +69,7 @@ def read_block(samples: NDArray[Any], rate_hz: float) -> Block:
 
 def _prune(peaks: Peaks, matches: Matches) -> tuple[Peaks, Matches]:
     keep = np.diff(matches.times_s, prepend=-np.inf) > _MIN_SPACING_S
-    # A T wave can be as tall as a complex, but is far slower, even if every other peak is one.
-    usual_pitch_hz = np.sort(matches.pitch_hz)[len(peaks) * 3 // 4]
-    keep &= matches.pitch_hz > 0.6 * min(usual_pitch_hz, _QRS_PITCH_HZ)
+    keep &= ~_is_t_wave(peaks, matches) & ~_is_jolt(peaks)
     for _ in range(_PRUNING_PASSES):
         peaks, matches = peaks[keep], matches[keep]
         if len(peaks) < _MIN_BEATS:
@@ -75,6 +78,24 @@ def _prune(peaks: Peaks, matches: Matches) -> tuple[Peaks, Matches]:
         if keep.all():
             break
     return peaks[keep], matches[keep]
+
+
+def _is_t_wave(peaks: Peaks, matches: Matches) -> Bools:
+    """Return whether each peak is far slower than a QRS, or than a taller one just before it."""
+    pitch_hz = matches.pitch_hz
+    # The upper quartile is a QRS even if every other peak is a T wave.
+    slow = pitch_hz < 0.6 * min(np.sort(pitch_hz)[len(peaks) * 3 // 4], _QRS_PITCH_HZ)
+    slow[1:] |= (
+        (np.diff(matches.times_s) < _T_WAVE_S)
+        & (pitch_hz[1:] < 0.72 * np.minimum(pitch_hz[:-1], _QRS_PITCH_HZ + 1))
+        & (peaks.heights[1:] < 1.2 * peaks.heights[:-1])
+    )
+    return slow
+
+
+def _is_jolt(peaks: Peaks) -> Bools:
+    """Return whether each peak dwarfs those around it, as when an electrode comes off."""
+    return peaks.heights > _JOLT * running_median(peaks.heights, 7)
 
 
 def _is_intruder(peaks: Peaks, matches: Matches) -> Bools:

@@ -72,15 +72,15 @@ def pass_qrs_band(ecg: Trace) -> Trace:
     """Filter without delay, and decimate.
 
     The filter is finite, so an artefact reaches no further than its kernel. Applied as a
-    product of matrices, it is several times faster than `np.convolve` or an FFT.
+    product of matrices, it needs no loop and computes only the samples that are kept. Applied to
+    differences, it turns a flat line into exact zeros, not into a pattern of rounding errors.
     """
     step = choose_decimation(ecg.rate_hz)
     matrix = _design_filter(ecg.rate_hz)
     width = len(matrix) // 2
     n_rows = len(ecg.values) // width + 2
-    padded = np.empty(n_rows * width, np.float32)
-    first, stop = width // 2, width // 2 + len(ecg.values)
-    padded[:first], padded[first:stop], padded[stop:] = ecg.values[0], ecg.values, ecg.values[-1]
+    padded = np.zeros(n_rows * width, np.float32)
+    np.subtract(ecg.values[1:], ecg.values[:-1], out=padded[width // 2 :][: len(ecg.values) - 1])
     rows = padded.reshape(n_rows, width)
     band = rows[:-1] @ matrix[:width]
     band += rows[1:] @ matrix[width:]
@@ -89,15 +89,16 @@ def pass_qrs_band(ecg: Trace) -> Trace:
 
 @lru_cache(maxsize=4)
 def _design_filter(rate_hz: float) -> Floats:
-    """Return a matrix whose columns are the kernel, each shifted by one output sample."""
+    """Return a matrix whose columns are the kernel for differences, each one output later."""
     step = choose_decimation(rate_hz)
     n_outputs = 2 * round(_KERNEL_S * rate_hz / step / 2)
     width = n_outputs * step
     offsets_s = (np.arange(width + 1) - width // 2) / rate_hz
     slow, fast = (np.sinc(2 * cut_hz * offsets_s) * np.kaiser(width + 1, 6) for cut_hz in _BAND_HZ)
+    kernel = np.cumsum(slow / slow.sum() - fast / fast.sum())[:-1]
     matrix = np.zeros((2 * width, n_outputs), np.float32)
     for output in range(n_outputs):
-        matrix[output * step :][: width + 1, output] = fast / fast.sum() - slow / slow.sum()
+        matrix[output * step :][:width, output] = kernel
     return matrix
 
 

@@ -14,6 +14,7 @@ from hypnobeat.heartbeat.filtering import Trace, running_median
 _CELL_S = 1.5
 _LEVEL_CELLS, _LASTING_LEVEL_CELLS = 7, 21
 _RHYTHM_BEATS = 11
+_ROUNDING = 1e-6
 
 # A peak this soon after or before one that is about twice as tall is that one's T or P wave.
 _REFRACTORY_S, _T_WAVE_S, _P_WAVE_S = 0.24, 0.38, 0.3
@@ -75,11 +76,10 @@ def usual_intervals(times_s: Floats) -> Floats:
 def _find_peaks(envelope: Trace) -> Peaks:
     values, width = envelope.values, envelope.count(_CELL_S)
     cells = np.sort(values[: len(values) // width * width].reshape(-1, width), axis=1)
-    tiny = np.float32(1e-12)
     # The longer median keeps the level from sinking into the noise during pauses of the heart.
-    lasting = 0.6 * running_median(cells[:, -1], _LASTING_LEVEL_CELLS) + tiny
+    lasting = 0.6 * running_median(cells[:, -1], _LASTING_LEVEL_CELLS) + _ROUNDING
     levels = np.maximum(running_median(cells[:, -1], _LEVEL_CELLS), lasting)
-    floors = np.maximum(cells[:, width // 4], tiny)
+    floors = np.maximum(cells[:, width // 4], _ROUNDING)
     at = np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])) + 1
     cell = np.minimum(at // width, len(cells) - 1)
     peaks = Peaks(envelope.onset_s + at / envelope.rate_hz, values[at], levels[cell], floors[cell])

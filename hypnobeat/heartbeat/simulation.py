@@ -1,5 +1,6 @@
 """Simulated nights and cohorts. They show that code works, never that a model is accurate."""
 
+import re
 from datetime import datetime
 from pathlib import Path
 
@@ -15,12 +16,16 @@ from hypnobeat.domain.signals import Beats
 from hypnobeat.heartbeat.rendering import render_ecg
 from hypnobeat.heartbeat.simulated_heart import draw_beat_times
 from hypnobeat.heartbeat.simulated_sleep import draw_events, draw_hypnogram, label_minutes
+from hypnobeat.io.tables import write_csv
+from hypnobeat.workers.progress import track
 
 __all__ = ["render_ecg", "simulate_night", "write_cohort"]
 
 ECG_RATE_HZ = 256.0
 MAX_AHI = 120.0
 _MIN_HOURS = 1 / 60
+_COHORT_FILE = re.compile(r"simulated-\d+\.(edf|(beats|stages|events|apnea)\.csv)")
+_SUBJECTS_HEADER = b"record,subject,ahi,simulated"
 _START = datetime(2000, 1, 1, 23)
 # None, severe, mild, moderate: even the smallest cohort has both ends.
 _AHI_RANGES = ((0.5, 4.0), (34.0, 65.0), (6.5, 13.5), (17.0, 28.0))
@@ -74,26 +79,23 @@ def write_cohort(
     hours : the length of each night.
     ecg : write a 256 Hz ECG, `simulated-NN.edf`, in place of each table of beats.
     """
-    from hypnobeat.io.atomic import atomic_folder
-    from hypnobeat.io.tables import write_csv
-    from hypnobeat.workers.progress import track
-
     folder = Path(folder)
     _check_settings(hours, None)
-    _check_destination(folder, nights)
+    if nights < 1:
+        raise InputError(folder, f"a cohort cannot have {nights} nights", "Ask for one or more")
+    _remove_earlier_cohort(folder)
     rng = np.random.default_rng(seed)
     names = [f"simulated-{n + 1:0{max(2, len(str(nights)))}d}" for n in range(nights)]
     recordings, ahis = [], []
-    with atomic_folder(folder) as draft:
-        for index in track(range(nights), "Simulating", nights):
-            ahi = rng.uniform(*_AHI_RANGES[index % len(_AHI_RANGES)])
-            night_seed = int(rng.integers(2**31))
-            night = simulate_night(night_seed, hours, ahi)
-            _write_labels(draft, names[index], night)
-            recordings.append(folder / _write_heart(draft, names[index], night, night_seed, ecg))
-            ahis.append(night.ahi)
-        subjects = {"record": names, "subject": names, "ahi": ahis, "simulated": ["yes"] * nights}
-        write_csv(draft / "subjects.csv", subjects)
+    for index in track(range(nights), "Simulating", nights):
+        ahi = rng.uniform(*_AHI_RANGES[index % len(_AHI_RANGES)])
+        night_seed = int(rng.integers(2**31))
+        night = simulate_night(night_seed, hours, ahi)
+        _write_labels(folder, names[index], night)
+        recordings.append(folder / _write_heart(folder, names[index], night, night_seed, ecg))
+        ahis.append(night.ahi)
+    subjects = {"record": names, "subject": names, "ahi": ahis, "simulated": ["yes"] * nights}
+    write_csv(folder / "subjects.csv", subjects)
     return recordings
 
 
@@ -106,21 +108,26 @@ def _check_settings(hours: float, ahi: float | None) -> None:
         raise InputError("simulation", f"the AHI cannot be {ahi:g}", remedy)
 
 
-def _check_destination(folder: Path, nights: int) -> None:
-    if nights < 1:
-        raise InputError(folder, f"a cohort cannot have {nights} nights", "Ask for one or more")
-    if folder.is_file():
-        raise InputError(folder, "this is a file", "Name a new or empty folder")
-    names = {path.name for path in folder.glob("*")}
-    simulated = {name for name in names if name.startswith("simulated-")}
-    if names - simulated - ({"subjects.csv"} if simulated else set()):
-        cause = "the folder holds files that are not part of a simulated cohort"
-        raise InputError(folder, cause, "Name a new or empty folder")
+def _remove_earlier_cohort(folder: Path) -> None:
+    """Empty a folder that holds only a simulated cohort, and refuse one that holds more."""
+    remedy = "Name a new or empty folder"
+    try:
+        paths = [path for path in folder.glob("*") if not path.name.startswith(".")]
+        ours = [path for path in paths if _COHORT_FILE.fullmatch(path.name)]
+        subjects = folder / "subjects.csv"
+        if subjects.is_file() and subjects.read_bytes().startswith(_SUBJECTS_HEADER):
+            ours.append(subjects)
+        if len(ours) < len(paths):
+            cause = "the folder holds files that are not part of a simulated cohort"
+            raise InputError(folder, cause, remedy)
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in ours:
+            path.unlink()
+    except OSError as error:
+        raise InputError(folder, f"it cannot be written ({error.strerror})", remedy) from error
 
 
 def _write_heart(folder: Path, name: str, night: Night, seed: int, ecg: bool) -> str:
-    from hypnobeat.io.tables import write_csv
-
     if not ecg:
         write_csv(folder / f"{name}.beats.csv", {"time_s": night.beats.times_s})
         return f"{name}.beats.csv"
@@ -132,8 +139,6 @@ def _write_heart(folder: Path, name: str, night: Night, seed: int, ecg: bool) ->
 
 
 def _write_labels(folder: Path, name: str, night: Night) -> None:
-    from hypnobeat.io.tables import write_csv
-
     hypnogram, events, apnea = night.hypnogram, night.events, night.apnea
     assert hypnogram is not None
     assert events is not None

@@ -1,10 +1,8 @@
 """Whether complexes are heartbeats: one by one, stretch by stretch, and as a block."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from hypnobeat.domain.arrays import Bools, Floats
-from hypnobeat.heartbeat.filtering import Trace
 from hypnobeat.heartbeat.matching import Matches
 from hypnobeat.heartbeat.picking import Peaks, usual_intervals
 
@@ -12,6 +10,7 @@ from hypnobeat.heartbeat.picking import Peaks, usual_intervals
 _CLEAR_PROMINENCE, _CLEAR_LIKENESS = 3.3, 0.85
 _FAIR_PROMINENCE, _FAIR_LIKENESS = 2.1, 0.75
 _ON_TIME = 0.15
+_COMPANY = 5
 _LIKE_HEIGHT = np.log(1.35)
 
 _PROOF_BEATS = 30
@@ -20,34 +19,41 @@ _PROOF_LIKENESS = 0.85
 _SPIKE_PITCH_HZ = 16.0
 _MAX_SPIKE_SCATTER = 0.35
 _MIN_PITCH_HZ = 7.5
-_EXAMINED_BEATS = 24
-_COMPLEX_REACH_S = 0.14
-_SLOPE_S = 0.016
-_MIN_RETURN = 0.22
-_MIN_LEVELS = 6
 
 _MAX_SILENCE_S = 3.0
 _MAX_DOUBTFUL_BEATS = 4
-_MIN_ISLAND_BEATS = 4
+_MIN_ISLAND_BEATS = 5
 _CLEARANCE_S = 0.01
 
 
 def mark_trusted(peaks: Peaks, matches: Matches) -> Bools:
-    """Return whether each complex is clear, or fair and on time, and as tall as one nearby."""
+    """Return whether each complex is surely a beat.
+
+    It must be clear, or fair and on time. Noise passes that now and then, so it must also be as
+    tall as one nearby, and keep good company: on one side if clear, on both if only fair.
+    """
     clear = (peaks.prominence > _CLEAR_PROMINENCE) & (matches.likeness > _CLEAR_LIKENESS)
     fair = (peaks.prominence > _FAIR_PROMINENCE) & (matches.likeness > _FAIR_LIKENESS)
     regular = np.abs(np.diff(matches.times_s) / usual_intervals(matches.times_s) - 1) < _ON_TIME
     on_time = np.concatenate([[True], regular]) & np.concatenate([regular, [True]])
+    good = (clear | (fair & on_time)) & _has_twin(peaks)
+    company = np.convolve(good, np.ones(_COMPANY)) > _COMPANY / 2
+    before, after = company[: len(good)], company[_COMPANY - 1 :]
+    return good & np.where(clear, before | after, before & after)
+
+
+def _has_twin(peaks: Peaks) -> Bools:
     log_heights = np.log(peaks.heights)
     has_twin = np.zeros(len(peaks), bool)
     for shift in (1, 2, 3):
         alike = np.abs(log_heights[shift:] - log_heights[:-shift]) < _LIKE_HEIGHT
+        alike &= peaks.times_s[shift:] - peaks.times_s[:-shift] < 2 * _MAX_SILENCE_S
         has_twin[shift:] |= alike
         has_twin[:-shift] |= alike
-    return (clear | (fair & on_time)) & has_twin
+    return has_twin
 
 
-def resembles_ecg(ecg: Trace, peaks: Peaks, matches: Matches, trusted: Bools) -> bool:
+def resembles_ecg(peaks: Peaks, matches: Matches, trusted: Bools) -> bool:
     """Return whether a block has a run of beats that chance, or another signal, would not give."""
     length = min(_PROOF_BEATS, len(trusted))
     convincing = np.convolve(trusted, np.ones(length), mode="valid") >= _PROOF_SHARE * length
@@ -59,7 +65,6 @@ def resembles_ecg(ecg: Trace, peaks: Peaks, matches: Matches, trusted: Bools) ->
         _middle(run.likeness) > _PROOF_LIKENESS
         and _middle(run.pitch_hz) > _MIN_PITCH_HZ
         and not _are_random_spikes(run, peaks.heights[in_run])
-        and _has_qrs_outline(ecg, run.times_s)
     )
 
 
@@ -74,24 +79,6 @@ def _measure_scatter(values: Floats) -> float:
     """Return the usual relative distance of a value from the closer of the two before it."""
     logs = np.log(values)
     return _middle(np.minimum(np.abs(logs[2:] - logs[1:-1]), np.abs(logs[2:] - logs[:-2])))
-
-
-def _has_qrs_outline(ecg: Trace, times_s: Floats) -> bool:
-    """Return whether the unfiltered complexes go out and come back, through many values.
-
-    A pulse wave or a square wave is steep one way only, and an idle converter flickers between a
-    few values; in the QRS band all three look like heartbeats.
-    """
-    reach, span = ecg.count(_COMPLEX_REACH_S), ecg.count(_SLOPE_S)
-    starts = (times_s[:: len(times_s) // _EXAMINED_BEATS + 1] * ecg.rate_hz).astype(int) - reach
-    windows = sliding_window_view(ecg.values, 2 * reach)
-    windows = windows[np.clip(starts, 0, len(windows) - 1)].astype(float)
-    n_levels = (np.diff(np.sort(windows, axis=1), axis=1) > 0).sum(axis=1) + 1
-    sums = np.cumsum(windows, axis=1)
-    slopes = sums[:, 2 * span :] - 2 * sums[:, span:-span] + sums[:, : -2 * span]
-    rise, fall = slopes.max(axis=1), -slopes.min(axis=1)
-    comes_back = np.minimum(rise, fall) > _MIN_RETURN * np.maximum(rise, fall)
-    return bool((comes_back & (n_levels >= _MIN_LEVELS)).mean() > 0.4)
 
 
 def _middle(values: Floats) -> float:

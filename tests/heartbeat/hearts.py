@@ -1,0 +1,36 @@
+"""Beat times of known rhythms, and comparisons with them."""
+
+import numpy as np
+
+from hypnobeat.domain.signals import Beats
+
+
+def beats_of(rr_s):
+    times_s = np.cumsum(rr_s)
+    return Beats(times_s, float(times_s[-1]) + 0.5)
+
+
+def sinus_intervals(count, mean_s=0.9, breathing=0.04, drift=0.03, seed=0):
+    """Intervals with a breath every 4.3 beats, a slow drift and a little noise."""
+    beat = np.arange(count)
+    slow = drift * (np.sin(beat / 130) + np.sin(beat / 47))
+    noise = np.random.default_rng(seed).normal(0, 0.003, count)
+    return mean_s * np.exp(breathing * np.sin(2 * np.pi * beat / 4.3) + slow + noise)
+
+
+def with_ectopy(rr_s, every):
+    """Make every so many beats 35 % early, each with a full compensatory pause."""
+    rr_s, early = rr_s.copy(), np.arange(every, len(rr_s) - 1, every)
+    shift_s = 0.35 * rr_s[early]
+    rr_s[early] -= shift_s
+    rr_s[early + 1] += shift_s
+    return rr_s
+
+
+def outside(times_s, start_s, stop_s):
+    return times_s[(times_s < start_s) | (times_s > stop_s)]
+
+
+def assert_same_beats(found_s, true_s, tolerance_s=0.002):
+    assert len(found_s) == len(true_s)
+    assert np.abs(found_s - true_s).max() < tolerance_s

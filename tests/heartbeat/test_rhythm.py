@@ -1,0 +1,130 @@
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.common import load_cohort
+from benchmarks.mitdb import read_record
+from benchmarks.rhythm import ORDINARY_COHORTS, assess
+from hypnobeat.domain.signals import Beats
+from hypnobeat.heartbeat.detection import detect_beats
+from hypnobeat.heartbeat.simulation import simulate_night
+from tests.heartbeat.hearts import beats_of, outside, sinus_intervals, with_ectopy
+
+NIGHT = 30_000
+
+
+def fibrillation(count, variation=0.2):
+    return 0.75 * np.random.default_rng(0).lognormal(0, variation, count)
+
+
+def pacing(count, jitter_s=0.004):
+    return 1 + np.diff(np.random.default_rng(0).normal(0, jitter_s, count + 1))
+
+
+def bigeminy(count):
+    return with_ectopy(sinus_intervals(count), 2)
+
+
+@pytest.mark.parametrize(
+    "beats",
+    [
+        pytest.param(lambda: beats_of(sinus_intervals(NIGHT, breathing=0.12)), id="young"),
+        pytest.param(lambda: beats_of(sinus_intervals(NIGHT, 0.8, 0.002, 0.01)), id="old"),
+        pytest.param(lambda: beats_of(with_ectopy(sinus_intervals(NIGHT), 30)), id="some-ectopy"),
+        pytest.param(lambda: simulate_night(0, ahi=80).beats, id="severe-apnea"),
+    ],
+)
+def test_ordinary_hearts_pass(beats):
+    rhythm = assess(beats())
+    assert rhythm.warnings == ()
+    assert not rhythm.withhold.any()
+
+
+@pytest.mark.parametrize("count", [1200, NIGHT])
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (fibrillation, "atrial fibrillation"),
+        (lambda count: fibrillation(count, 0.12), "atrial fibrillation"),
+        (pacing, "pacemaker"),
+        (lambda count: pacing(count, 0), "pacemaker"),
+        (lambda count: with_ectopy(pacing(count), 25), "pacemaker"),
+        (bigeminy, "ectopic"),
+    ],
+)
+def test_an_arrhythmia_throughout_is_withheld_throughout_and_named(make, cause, count):
+    rhythm = assess(beats_of(make(count)))
+    assert rhythm.withhold.all()
+    (warning,) = rhythm.warnings
+    assert cause in warning
+    assert "whole recording" in warning
+
+
+@pytest.mark.parametrize("make", [fibrillation, pacing, bigeminy])
+def test_an_episode_is_withheld_and_the_rest_is_not(make):
+    sinus_s, episode_s = sinus_intervals(10_000), make(3000)
+    withhold = assess(beats_of(np.r_[sinus_s, episode_s, sinus_s])).withhold
+    first, stop = round(sinus_s.sum() / 30), round((sinus_s.sum() + episode_s.sum()) / 30)
+    assert withhold[first + 6 : stop - 6].all()
+    assert not withhold[: first - 6].any()
+    assert not withhold[stop + 6 :].any()
+
+
+def test_a_few_irregular_minutes_are_not_withheld():
+    sinus_s = sinus_intervals(10_000)
+    assert not assess(beats_of(np.r_[sinus_s, fibrillation(300), sinus_s])).withhold.any()
+
+
+@pytest.mark.parametrize("every", [3, 5, 10])
+def test_ectopy_that_can_be_repaired_is_counted_but_not_withheld(every):
+    rhythm = assess(beats_of(with_ectopy(sinus_intervals(NIGHT), every)))
+    assert rhythm.measures["ectopic_share"] == pytest.approx(1 / every, abs=0.005)
+    assert f"{1 / every:.0%} of the beats look ectopic" in rhythm.warnings[0]
+    assert not rhythm.withhold.any()
+
+
+def test_hours_without_beats_neither_hide_nor_extend_an_arrhythmia():
+    beats = beats_of(fibrillation(NIGHT))
+    rhythm = assess(Beats(outside(beats.times_s, 3600, 18_000), beats.duration_s))
+    assert rhythm.measures["irregular_share"] > 0.95
+    minutes = int(re.search(r"for (\d+) min", rhythm.warnings[0])[1])
+    assert minutes == pytest.approx((beats.duration_s - 14_400) / 60, rel=0.05)
+
+
+@pytest.mark.filterwarnings("error")
+@given(
+    st.lists(st.floats(0.01, 100) | st.floats(0.5, 1.2), min_size=1, max_size=40),
+    st.integers(1, 60),
+)
+def test_any_beats_give_a_verdict_for_each_epoch(rr_s, repeats):
+    beats = beats_of(np.tile(rr_s, repeats))
+    rhythm = assess(beats)
+    assert rhythm.withhold.shape == (beats.n_epochs,)
+    assert all(0 <= share <= 1 for share in rhythm.measures.values())
+    assert rhythm.warnings or not rhythm.withhold.any()
+
+
+@pytest.mark.parametrize("detected", [False, True])
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        *[(name, "pacing") for name in ("102", "104", "107", "217")],
+        *[(name, "fibrillation") for name in ("201", "203")],
+        *[(name, "ectopic") for name in ("106", "119", "208", "223")],
+        *[(name, None) for name in ("101", "112", "115", "122", "230")],
+    ],
+)
+def test_mit_bih_rhythms_are_named(real_data, name, cause, detected):
+    record = read_record(real_data / "mitdb" / f"{name}.hea")
+    said = " ".join(assess(detect_beats(record.ecg) if detected else record.beats).warnings)
+    assert cause in said if cause else not said
+
+
+def test_ordinary_real_nights_rarely_trigger(real_data):
+    nights = [night for name in ORDINARY_COHORTS for night in load_cohort(real_data / name)]
+    rhythms = [assess(night.beats) for night in nights]
+    assert np.mean([bool(rhythm.warnings) for rhythm in rhythms]) <= 0.03
+    assert np.concatenate([rhythm.withhold for rhythm in rhythms]).mean() < 0.005
