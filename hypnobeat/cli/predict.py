@@ -63,7 +63,7 @@ def predict(
     tasks = plan_tasks(inputs, out, scoring or ())
     if scoring and len(tasks) > 1:
         raise BadParameter("it goes with one night; for many, use evaluate", param_hint="--scoring")
-    if len(tasks) == 1 and scheduler is None and not inputs[0].is_dir():
+    if len(tasks) == 1 and tasks[0].files.recording in inputs and scheduler is None:
         summary = run_task(tasks[0], settings).summary
         _mention_other_name(tasks[0])
         if has_overview(out):
@@ -151,7 +151,7 @@ def _mention_other_name(task: "Task") -> None:
     from hypnobeat.workers.progress import note
 
     if task.folder.name != task.files.name:
-        note(f"{task.given} went to {task.folder}, as the name {task.files.name} is taken.")
+        note(f"{task.given} went to {task.folder}, as the name {task.files.name} is not free.")
 
 
 def _say(text: str) -> None:

@@ -1,5 +1,6 @@
 """Predict one night or many, each into a folder of its own."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -130,7 +131,7 @@ def _find_same_result(folder: Path, origin: dict[str, str]) -> dict[str, Any] | 
 
 def _expand(inputs: Sequence[Path]) -> Iterator[Path]:
     for path in inputs:
-        if path.is_dir():
+        if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a path that is not allowed)
             yield from (night.recording for night in find_nights(path))
         else:
             yield path

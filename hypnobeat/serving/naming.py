@@ -65,7 +65,7 @@ def _propose_names(night: NightFiles) -> Iterator[str]:
     name = _make_safe(night.name)
     place = digest_place(night.recording)
     yield name
-    yield _make_safe(f"{name}-{Path(os.path.realpath(night.recording)).parent.name}")
+    yield _make_safe(f"{name}-{Path(os.path.realpath(night.recording.parent)).name}")
     yield f"{name}-{place[:6]}"
     yield f"{name}-{place}"
 

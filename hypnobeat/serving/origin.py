@@ -16,8 +16,9 @@ def digest(*parts: object) -> str:
 
 
 def digest_place(recording: Path) -> str:
-    """Return a digest of where a recording lies, however its path is spelt."""
-    return digest(os.path.realpath(recording))
+    """Return a digest of where a recording lies, however the path to its folder is spelt."""
+    # Two links to one file are two inputs, each with a name of its own.
+    return digest(os.path.realpath(recording.parent), recording.name)
 
 
 def digest_sources(files: NightFiles) -> tuple[str, str]:

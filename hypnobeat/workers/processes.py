@@ -5,7 +5,7 @@ import os
 import pickle
 import signal
 import threading
-from _thread import interrupt_main
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
@@ -23,10 +23,9 @@ _DIED = (
     "A worker process ended without an answer, most often for lack of memory. "
     "Run again with fewer --jobs."
 )
-_TIDY_UP_S = 1.0
+_GRACE_S = 2.0
 
 # The state of a worker process.
-_busy = threading.Lock()
 _stopping = threading.Event()
 _loaded: dict[Path, Callable[[Any], Any]] = {}
 
@@ -59,7 +58,8 @@ class Processes:
 
     def submit(self, shared: Path, item: Any) -> Future[Any]:
         try:
-            task = self._executor.submit(_call, shared, item)
+            with _hold_ctrl_c():
+                task = self._executor.submit(_call, shared, item)
         except BrokenProcessPool as error:
             raise WorkerError(_DIED) from error
         self._unfinished.add(task)
@@ -77,7 +77,7 @@ class Processes:
 
     def cancel(self, task: Future[Any]) -> None:
         # In Python 3.11 a pool that breaks while it holds a cancelled future fails to clean up,
-        # so the few tasks in flight are left to run until `close` ends them.
+        # so the few tasks in flight are left for `close` to end.
         if task.done():
             self._unfinished.discard(task)
 
@@ -89,36 +89,42 @@ class Processes:
         self._watched.close()
 
 
+@contextmanager
+def _hold_ctrl_c() -> Iterator[None]:
+    """Let a process that starts now inherit a blocked SIGINT, which covers its imports too."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
 def _start_worker(lifeline: Connection) -> None:
-    signal.signal(signal.SIGINT, _interrupt_task)
+    # Ctrl-C reaches every process of the terminal, but only the parent decides to stop.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_when_cut, args=(lifeline,), daemon=True).start()
     use_one_thread()
-
-
-def _interrupt_task(*_: object) -> None:
-    # Ctrl-C reaches every process of the terminal, but only the parent decides to stop.
-    if _stopping.is_set() and _busy.locked():
-        raise KeyboardInterrupt
 
 
 def _exit_when_cut(lifeline: Connection) -> None:
     with suppress(EOFError, OSError):
         lifeline.recv_bytes()
-    # The running task gets a moment to remove its half-written files.
+    # A short task, such as one night, may finish and leave its files whole. A long one is ended.
     _stopping.set()
-    interrupt_main()
-    _busy.acquire(timeout=_TIDY_UP_S)
+    time.sleep(_GRACE_S)
     os._exit(1)
 
 
 def _call(path: Path, item: Any) -> Any:
+    if _stopping.is_set():
+        return None
     if path not in _loaded:
         # Keep the functions of maps that are still running, and free the others first.
         for finished in [known for known in _loaded if not known.exists()]:
             del _loaded[finished]
         with path.open("rb") as file:
             _loaded[path] = pickle.load(file)
-    with _busy:
-        if _stopping.is_set():
-            os._exit(1)
-        return _loaded[path](item)
+    return _loaded[path](item)

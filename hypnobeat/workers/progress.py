@@ -93,4 +93,5 @@ def _format_duration(seconds: float) -> str:
 
 
 def _write(text: str) -> None:
-    print(text, end="", file=sys.stderr, flush=True)
+    # A file name that is not valid Unicode must not end the work that it is named in.
+    print(text.encode(errors="replace").decode(), end="", file=sys.stderr, flush=True)

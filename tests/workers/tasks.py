@@ -2,7 +2,6 @@
 
 import os
 import time
-from pathlib import Path
 
 from hypnobeat.domain.errors import InputError
 
@@ -34,15 +33,9 @@ def count_threads(item):
 
 
 def work_for_ever(marker):
-    """Hold a file that only a proper unwinding removes."""
-    if marker is None:
-        return None
-    try:
-        Path(marker).write_text(str(os.getpid()))
-        while True:
-            time.sleep(0.01)
-    finally:
-        Path(marker).unlink()
+    while marker is not None:
+        marker.touch()
+        time.sleep(0.05)
 
 
 class Luggage:

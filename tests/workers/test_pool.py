@@ -74,13 +74,12 @@ def test_a_dead_process_is_an_error_not_a_hang():
         list(pool.map(tasks.die, range(50), "test"))
 
 
-def test_leaving_early_unwinds_and_ends_running_tasks(tmp_path):
+def test_leaving_early_ends_running_tasks(tmp_path):
     marker, before = tmp_path / "marker", set(multiprocessing.active_children())
     with Workers(2) as pool:
         results = pool.map(tasks.work_for_ever, [None, marker], "test")
         next(results)
         wait_until(marker.exists)
-    assert not marker.exists()
     assert set(multiprocessing.active_children()) <= before
 
 

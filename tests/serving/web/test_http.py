@@ -1,0 +1,199 @@
+import asyncio
+import io
+import json
+import socket
+from base64 import b64decode
+from contextlib import ExitStack
+from zipfile import ZipFile
+
+import httpx
+import pytest
+from fastapi.testclient import TestClient
+
+from hypnobeat.serving.web import analysis
+from hypnobeat.serving.web.app import create_app
+from hypnobeat.serving.web.settings import ServiceSettings
+from tests.serving.nights import read_files, write_broken
+from tests.workers.dask_cluster import wait_until
+
+
+@pytest.fixture
+def client(server):
+    with httpx.Client(base_url=server.url, timeout=120, trust_env=False) as session:
+        yield session
+        wait_until(lambda: session.get("/health").json()["in_flight"] == 0)
+    assert list(server.uploads.glob("hypnobeat-*")) == []
+
+
+def send(client, *paths, **query):
+    query |= {"name": [p.name for p in paths], "size": [p.stat().st_size for p in paths]}
+    return client.post(
+        "/api/predict", params=query, content=b"".join(p.read_bytes() for p in paths)
+    )
+
+
+def begin_upload(server):
+    """Open a connection that announces a body and then stays silent."""
+    url = httpx.URL(server.url)
+    connection = socket.create_connection((url.host, url.port))
+    connection.sendall(
+        b"POST /api/predict?name=a.csv HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nab"
+    )
+    return connection
+
+
+def test_it_listens_on_loopback_and_describes_itself(client, server):
+    assert server.url.startswith("http://127.0.0.1:")
+    health = client.get("/health").json()
+    assert (health["status"], health["capacity"], health["max_upload_bytes"]) == ("ok", 2, 5e6)
+    route = client.get("/openapi.json").json()["paths"]["/api/predict"]["post"]
+    assert {"name", "channel", "rate_hz"} < {parameter["name"] for parameter in route["parameters"]}
+    assert {"200", "413", "422", "503"} < set(route["responses"])
+
+
+@pytest.mark.parametrize("path", ["/", "/docs"])
+def test_pages_may_load_nothing_from_elsewhere(client, path):
+    response = client.get(path)
+    assert response.status_code == 200
+    assert "default-src 'none'" in response.headers["content-security-policy"]
+    assert "://" not in response.text
+
+
+@pytest.mark.parametrize("names", [["strap.beats.csv"], ["named.edf"], ["rec.dat", "rec.hea"]])
+def test_answers_equal_the_command_lines(client, recordings, hypnobeat, tmp_path, names):
+    answer = send(client, *(recordings / name for name in names)).json()
+    hypnobeat("predict", recordings / names[-1], "--out", "out")
+    expected = read_files(tmp_path / "out" / answer["summary"]["name"])
+    summary = json.loads(expected.pop("summary.json"))
+    del summary["origin"]
+    assert answer["summary"] == summary
+    assert {name: b64decode(answer["files"][name]) for name in expected} == expected
+    stages = [line.split(",")[1] for line in expected["hypnogram.csv"].decode().splitlines()]
+    assert answer["hypnogram"]["stage"] == stages[1:]
+
+
+def test_a_streamed_file_needs_no_size_and_can_come_back_as_a_zip(client, recordings):
+    with (recordings / "strap.beats.csv").open("rb") as file:
+        query = {"name": 'é"; x=y.csv', "format": "zip", "report": False, "export": "edf"}
+        response = client.post("/api/predict", params=query, content=iter(file))
+    assert response.headers["content-disposition"] == 'attachment; filename="hypnobeat-results.zip"'
+    names = ZipFile(io.BytesIO(response.content)).namelist()
+    assert names == ["annotations.edf", "apnea.csv", "hypnogram.csv", "summary.json"]
+
+
+def test_a_bad_file_gets_the_command_lines_message(client, hypnobeat, tmp_path):
+    response = send(client, write_broken(tmp_path / "bad.csv"))
+    assert response.status_code == 422
+    assert response.json()["error"].startswith("bad.csv: ")
+    assert response.json()["error"] in hypnobeat("predict", "bad.csv", "--out", "out").err
+
+
+def test_an_ambiguous_file_names_the_parameter_that_settles_it(client, recordings):
+    assert send(client, recordings / "bare.npy").json()["option"] == "rate_hz"
+    assert send(client, recordings / "bare.npy", rate_hz=128).status_code == 200
+
+
+def test_a_header_cannot_point_at_the_servers_files(client, recordings, tmp_path):
+    header = (recordings / "rec.hea").read_text().replace("rec.dat", str(recordings / "rec.dat"))
+    (tmp_path / "rec.hea").write_text(header)
+    assert send(client, tmp_path / "rec.hea").status_code == 422
+
+
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [
+        ("", "name: Field required"),
+        ("name=a&fs=100", "fs: Extra inputs are not permitted"),
+        ("name=a&rate_hz=nan", "rate_hz: "),
+        ("name=../a.csv", "no plain file name"),
+        ("name=..", "no plain file name"),
+        ("name=a%00", "no plain file name"),
+        ("name=" + "a" * 300, "no plain file name"),
+        ("name=a&name=A&size=2&size=2", "the same name"),
+        ("name=a&name=b", "Give a size for each name"),
+        ("name=a&name=b&size=2&size=2", "one night at a time"),
+        ("name=a&scoring=b", "not among the names"),
+        ("name=a&size=7", "ends 3 bytes early"),
+        ("name=a&size=3", "longer than the sizes"),
+    ],
+)
+def test_a_malformed_request_is_explained(client, query, message):
+    response = client.post(f"/api/predict?{query}", content=b"1234")
+    assert response.status_code == 400
+    assert message in response.json()["error"]
+
+
+def test_a_form_is_told_how_to_upload(client):
+    response = client.post("/api/predict?name=a", files={"file": b"1"})
+    assert (response.status_code, "curl -T" in response.json()["error"]) == (415, True)
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_an_upload_over_the_limit_is_refused(client, announced):
+    chunks = [bytes(10**6)] * 6
+    body = b"".join(chunks) if announced else iter(chunks)
+    response = client.post("/api/predict?name=a", content=body)
+    assert response.status_code == 413
+    assert "limit of 5 MB" in response.json()["error"]
+
+
+def test_the_excess_is_told_to_retry_until_a_place_is_free(client, server, recordings):
+    with ExitStack() as stack:
+        for _ in range(2):
+            stack.enter_context(begin_upload(server))
+        wait_until(lambda: client.get("/health").json()["in_flight"] == 2)
+        busy = send(client, recordings / "named.edf")
+        assert (busy.status_code, busy.headers["retry-after"]) == (503, "1")
+    wait_until(lambda: client.get("/health").json()["in_flight"] == 0)
+    assert send(client, recordings / "named.edf").status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("settings", "headers", "status"),
+    [
+        ({}, {"Host": "localhost:8000", "Origin": "http://localhost:8000"}, 200),
+        ({}, {"Host": "[::1]:8000"}, 200),
+        ({}, {"Host": "other.example"}, 403),
+        ({}, {"Host": "localhost.other.example"}, 403),
+        ({}, {"Host": "localhost:1@other.example"}, 403),
+        ({}, {"Host": "192.0.2.1"}, 403),
+        ({}, {"Host": "localhost:8000", "Origin": "http://other.example"}, 403),
+        ({}, {"Host": "localhost:8000", "Origin": "http://localhost:9000"}, 403),
+        ({}, {"Host": "localhost:8000", "Origin": "null"}, 403),
+        ({"allowed_hosts": ("Lab.example",)}, {"Host": "lab.example:80"}, 200),
+        ({"host": "0.0.0.0"}, {"Host": "192.0.2.1:8000"}, 200),
+        ({"host": "0.0.0.0"}, {"Host": "other.example"}, 403),
+    ],
+)
+def test_foreign_host_and_origin_headers_are_refused(settings, headers, status):
+    # The test client calls the application directly; these names are never contacted.
+    with TestClient(create_app(ServiceSettings(**settings))) as direct:
+        assert direct.get("/health", headers=headers).status_code == status
+
+
+def test_a_stalled_upload_loses_its_place():
+    async def stall():
+        yield b"1"
+        await asyncio.sleep(60)
+
+    async def post():
+        transport = httpx.ASGITransport(create_app(ServiceSettings(stall_timeout_s=0.05)))
+        async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as direct:
+            response = await direct.post("/api/predict?name=a", content=stall())
+            return response.status_code, (await direct.get("/health")).json()["in_flight"]
+
+    assert asyncio.run(post()) == (408, 0)
+
+
+def test_a_bug_is_a_clear_answer(recordings, monkeypatch):
+    monkeypatch.setattr(analysis, "predict_night", lambda *_: 1 / 0)
+    with TestClient(create_app(ServiceSettings()), "http://localhost") as direct:
+        response = send(direct, recordings / "strap.beats.csv")
+    assert response.status_code == 500
+    assert response.json()["error"].startswith("strap.beats.csv: hypnobeat failed")
+
+
+def test_a_port_in_use_is_explained(server, hypnobeat, monkeypatch):
+    monkeypatch.setattr("hypnobeat.serving.web.server.use_one_thread", lambda: None)
+    run = hypnobeat("serve", "--port", httpx.URL(server.url).port)
+    assert (run.status, "Choose another --port" in run.err) == (1, True)
