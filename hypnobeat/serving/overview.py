@@ -15,7 +15,7 @@ _SLEEP_COLUMNS = (
     *("rem_latency_min", "waso_min", "awakenings", "light_pct", "deep_pct", "rem_pct"),
 )
 COLUMNS = (
-    *("night", "input", "status", "ahi", "ahi_low", "ahi_high", "severity"),
+    *("night", "input", "status", "ahi", "ahi_low", "ahi_high", "severity", "ahi_reason"),
     *_SLEEP_COLUMNS,
     *("rem_apnea_pct", "nrem_apnea_pct", "usable_pct", "simulated", "labels", "warnings", "error"),
 )
@@ -62,7 +62,7 @@ def _make_row(name: str, summary: dict[str, Any]) -> dict[str, Any]:
         "status": "done",
         "ahi_low": low,
         "ahi_high": high,
-        **{key: summary[key] for key in ("ahi", "severity", "simulated", "labels")},
+        **{key: summary[key] for key in ("ahi", "severity", "ahi_reason", "simulated", "labels")},
         **{key: summary["sleep"][key] for key in _SLEEP_COLUMNS},
         **{f"{part}_apnea_pct": summary["apnea"][part]["apnea_pct"] for part in ("rem", "nrem")},
         "usable_pct": summary["quality"]["usable_pct"],

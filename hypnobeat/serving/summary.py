@@ -1,5 +1,6 @@
 """The content of `summary.json`."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from hypnobeat.domain.constants import DISCLAIMER, EPOCH_S, MINUTE_S
 from hypnobeat.domain.hypnogram import DEEP, LIGHT, REM, UNSCORED
 from hypnobeat.domain.prediction import Prediction
 from hypnobeat.io.tables import to_plain
+from hypnobeat.io.text.clock import UNKNOWN_DAY
 from hypnobeat.serving.agreement import compare_with_scoring
 from hypnobeat.version import __version__
 
@@ -36,7 +38,7 @@ def summarize(prediction: Prediction) -> dict[str, Any]:
         "recording": {
             "file": Path(night.source).name,
             "channel": night.channel,
-            "start": night.start,
+            "start": night.start and _format_start(night.start),
             "duration_s": night.beats.duration_s,
         },
         "simulated": night.simulated,
@@ -46,6 +48,10 @@ def summarize(prediction: Prediction) -> dict[str, Any]:
         "disclaimer": DISCLAIMER,
     }
     return _round(to_plain(summary))
+
+
+def _format_start(start: datetime) -> str:
+    return (start.time() if start.date() == UNKNOWN_DAY else start).isoformat()
 
 
 def _classify(estimate: AhiEstimate) -> dict[str, Any]:

@@ -1,4 +1,5 @@
 import json
+from datetime import date, datetime, time
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from sklearn.metrics import cohen_kappa_score
 
 from hypnobeat.domain.apnea import ApneaMinutes
 from hypnobeat.domain.hypnogram import Hypnogram
+from hypnobeat.io.text.clock import UNKNOWN_DAY
 from hypnobeat.serving.summary import summarize
 from hypnobeat.serving.wording import describe_night, format_ahi, format_minutes
 from tests.serving.nights import make_prediction
@@ -45,6 +47,14 @@ def test_apnea_burden_splits_a_minute_between_its_stages():
     assert (apnea["apnea_min"], apnea["scored_min"]) == (3, 5)
     assert apnea["rem"] == {"apnea_min": 1.5, "scored_min": 1.5, "apnea_pct": 100}
     assert apnea["nrem"] == {"apnea_min": 0.5, "scored_min": 2, "apnea_pct": 25}
+
+
+@pytest.mark.parametrize(
+    ("day", "text"), [(date(2020, 5, 1), "2020-05-01T23:00:00"), (UNKNOWN_DAY, "23:00:00")]
+)
+def test_the_start_has_a_date_only_if_the_file_gave_one(day, text):
+    prediction = make_prediction([1], start=datetime.combine(day, time(23)))
+    assert summarize(prediction)["recording"]["start"] == text
 
 
 @given(STAGES)

@@ -7,7 +7,7 @@ const PROMPTS = {
   unit: "What is the unit of the numbers?",
   stage_coding: "What do the stage numbers mean?",
 };
-let recording = [], answers = {}, request = null, retry = null, blobUrls = [];
+let recording = [], answers = {}, request = null, retry = null, blobUrls = [], scoringUsed = false;
 
 function showOnly(...ids) {
   for (const id of ["working", "error", "question", "result"]) byId(id).hidden = !ids.includes(id);
@@ -52,6 +52,7 @@ function showResult({ summary, files }) {
   const page = link("Open the report to print", new Blob([report], { type: "text/html" }),
     { target: "_blank", className: "button primary" });
   byId("downloads").replaceChildren(page, ...downloads);
+  scoringUsed = true;
   showOnly("result");
   byId("report").srcdoc = new TextDecoder().decode(report);
 }
@@ -97,7 +98,7 @@ function send() {
 function begin(files) {
   if (!files.length) return;
   // One night's scoring must not be set beside the next night.
-  if (!byId("result").hidden) byId("scoring").value = "";
+  if (scoringUsed) byId("scoring").value = "";
   recording = [...files];
   answers = {};
   byId("again").disabled = false;
@@ -123,6 +124,7 @@ byId("files").addEventListener("change", ({ target }) => {
   begin(target.files);
   target.value = "";  // So that the same file can be chosen again.
 });
+byId("scoring").addEventListener("change", () => scoringUsed = false);
 byId("question").addEventListener("submit", (event) => {
   event.preventDefault();
   answers[byId("answer").name] = byId("answer").value.trim();

@@ -55,11 +55,14 @@ def test_it_offers_the_channels_as_text(page, recordings):
     assert "channel <img src=x >" in wait_for_report(page).locator("header").inner_text()
 
 
-def test_scored_labels_are_compared(page, tmp_path):
+def test_scored_labels_are_compared_with_their_own_night_only(page, tmp_path):
     [night] = write_cohort(tmp_path / "cohort", 1, hours=1)
     page.set_input_files("#scoring", night.with_name("simulated-01.stages.csv"))
     page.set_input_files("#files", night)
     assert "Epochs compared\t120" in wait_for_report(page).locator("#agreement").inner_text()
+    page.set_input_files("#files", night.rename(tmp_path / "next.csv"))
+    page.frame_locator("#report").get_by_role("heading", name="next").wait_for()
+    assert wait_for_report(page).locator("#agreement").count() == 0
 
 
 def test_a_refusal_takes_the_place_of_the_last_report(page, recordings, tmp_path):
