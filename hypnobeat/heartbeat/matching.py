@@ -17,8 +17,8 @@ _SEARCH_REACH_S = 0.06
 _MAX_SHAPES = 3
 _MIN_FAMILY = 4
 _SEED_CANDIDATES = 48
-_SAME_SHAPE = 0.9
-_TIMED_BY_SHAPE = 0.7
+# Correlations.
+_SAME_SHAPE, _RELATED_SHAPE, _TIMED_BY_SHAPE = 0.9, 0.85, 0.7
 _UPSAMPLING = 16
 _TINY = 1e-30
 
@@ -51,15 +51,18 @@ def match_shapes(band: Trace, rough_times_s: Floats) -> Matches:
     tallest = np.abs(windows[:, reach:-reach]).argmax(axis=1)
     offsets, likeness = tallest.astype(float), np.zeros(len(centres))
     unmatched = np.arange(len(centres))
+    known: list[tuple[Floats, float]] = []
     for _ in range(_MAX_SHAPES):
         if len(unmatched) < _MIN_FAMILY:
             break
         shape = _learn_shape(windows[unmatched], tallest[unmatched], 2 * reach + 1)
         if shape is None:
             break
+        r_peak = _place_r_peak(shape, known, search)
+        known.append((shape, r_peak))
         lags, fit = _slide(windows[unmatched], shape)
         better = fit > np.maximum(likeness[unmatched], _TIMED_BY_SHAPE)
-        offsets[unmatched[better]] = lags[better] + _locate_peak(shape) - reach
+        offsets[unmatched[better]] = lags[better] + r_peak - reach
         likeness[unmatched] = np.maximum(likeness[unmatched], fit)
         unmatched = unmatched[fit < _SAME_SHAPE]
     pitch_hz = _measure_pitch(windows[:, search:-search]) * band.rate_hz
@@ -101,6 +104,18 @@ def _slide(windows: Floats, shape: Floats) -> tuple[Floats, Floats]:
     energy = (np.square(windows) @ (shifted.T != 0).astype(windows.dtype))[rows, best]
     fit = np.abs(peak) / np.cos(angle * np.clip(fraction, -0.5, 0.5)) / np.sqrt(energy + _TINY)
     return best + fraction.astype(float), np.minimum(fit, 1)
+
+
+def _place_r_peak(shape: Floats, known: list[tuple[Floats, float]], search: int) -> float:
+    """Return the position of the R peak in `shape`, in line with that of a related known shape.
+
+    A complex between two related shapes then gets the same time from both.
+    """
+    for other, other_peak in known:
+        lags, fit = _slide(np.pad(shape, search)[None], other)
+        if fit[0] > _RELATED_SHAPE:
+            return float(lags[0]) - search + other_peak
+    return _locate_peak(shape)
 
 
 def _locate_peak(shape: Floats) -> float:

@@ -112,7 +112,6 @@ DAMAGE = {
     "noise": lambda n: np.random.default_rng(1).normal(0, 0.5, n),
     "faint-noise": lambda n: np.random.default_rng(1).normal(0, 0.01, n),
     "hum": lambda n: 5 * np.sin(2 * np.pi * 50 * np.arange(n) / RATE),
-    "calibration": lambda n: np.arange(n) // (RATE // 2) % 2,
     "flat": np.zeros,
     "rail": lambda n: np.full(n, 3000.0),
     "nan": lambda n: np.full(n, np.nan),
@@ -135,6 +134,11 @@ def test_a_bad_stretch_is_a_gap_and_the_rest_is_unchanged(samples, damage, start
     ((gap_start_s, gap_stop_s),) = beats.gaps_s
     assert abs(gap_start_s - start_s) < 3
     assert abs(gap_stop_s - min(stop_s, beats.duration_s)) < 3
+
+
+def test_calibration_pulses_before_the_ecg_are_no_beats(samples, truth):
+    samples[: 60 * RATE] = np.arange(60 * RATE) // (RATE // 2) % 2
+    assert_same_beats(detect(samples).times_s, truth.times_s[truth.times_s > 60])
 
 
 def test_epochs_of_noise_are_unusable(samples):

@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.common import load_cohort
 from benchmarks.mitdb import read_record
 from benchmarks.rhythm import ORDINARY_COHORTS, assess
 from hypnobeat.domain.signals import Beats
 from hypnobeat.heartbeat.detection import detect_beats
+from hypnobeat.heartbeat.loading import load_night
 from hypnobeat.heartbeat.simulation import simulate_night
+from hypnobeat.io.cohort import find_nights
 from tests.heartbeat.hearts import beats_of, outside, sinus_intervals, with_ectopy
 
 NIGHT = 30_000
@@ -124,7 +125,8 @@ def test_mit_bih_rhythms_are_named(real_data, name, cause, detected):
 
 
 def test_ordinary_real_nights_rarely_trigger(real_data):
-    nights = [night for name in ORDINARY_COHORTS for night in load_cohort(real_data / name)]
+    files = [night for name in ORDINARY_COHORTS for night in find_nights(real_data / name)]
+    nights = [load_night(night.recording) for night in files]
     rhythms = [assess(night.beats) for night in nights]
     assert np.mean([bool(rhythm.warnings) for rhythm in rhythms]) <= 0.03
     assert np.concatenate([rhythm.withhold for rhythm in rhythms]).mean() < 0.005
