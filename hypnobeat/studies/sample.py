@@ -83,6 +83,14 @@ class Sample:
             )
         return notes
 
+    def note_warnings(self) -> list[str]:
+        """Return the warnings of a single night, or say where those of many are."""
+        if len(self.nights) == 1:
+            return list(self.nights[0].warnings)
+        count = sum(bool(night.warnings) for night in self.nights)
+        note = f"{count} of {len(self.nights)} nights have warnings: see the table of nights."
+        return [note] if count else []
+
     def list_nights(self) -> pd.DataFrame:
         return pd.DataFrame(
             {

@@ -59,3 +59,10 @@ def test_a_test_that_cannot_be_made_gives_a_note(compare, values, note):
     result = compare(pd.Series(values, dtype=float), pd.Series(values, dtype=float))
     assert np.isnan(result["p"])
     assert result["note"] == note
+
+
+def test_warnings_from_reading_are_not_lost():
+    warned, plain = Night("a", BEATS, warnings=("The file is cut short.",)), Night("b", BEATS)
+    assert Sample([warned]).note_warnings() == ["The file is cut short."]
+    assert Sample([warned, plain]).note_warnings()[0].startswith("1 of 2 nights have warnings")
+    assert Sample([warned, plain]).list_nights()["warnings"].tolist() == [*warned.warnings, ""]
