@@ -44,7 +44,9 @@ def detect_beats(ecg: Ecg, source: str | None = None) -> Beats:
     """
     source = source or ecg.label
     check_limits(ecg, source)
-    found_s, gaps_s, recorded_until_s = [np.empty(0)], [np.empty((0, 2))], 0.0
+    found_s: list[Floats] = []
+    gaps_s: list[Floats] = []
+    recorded_until_s = 0.0
     for first, stop, onset_s in _list_segments(ecg):
         gaps_s.append(np.array([[recorded_until_s, onset_s]]))
         recorded_until_s = onset_s + (stop - first) / ecg.rate_hz

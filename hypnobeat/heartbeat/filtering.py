@@ -36,7 +36,7 @@ class Trace:
 
 def prepare_samples(samples: NDArray[Any], rate_hz: float) -> tuple[Trace, Floats]:
     """Return finite float32 samples of a moderate size, and the stretches that were missing."""
-    missing_s = np.empty((0, 2))
+    missing_s: Floats = np.empty((0, 2))
     if samples.dtype.kind == "f" and not np.isfinite(samples).all():
         samples, missing_s = _bridge_missing(samples, rate_hz)
     # Centring and scaling come before the cast, so that no unit or offset overflows float32.

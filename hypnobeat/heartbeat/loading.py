@@ -93,7 +93,7 @@ def _as_vector(values: ArrayLike, name: str, what: str) -> NDArray[np.number]:
     try:
         array = np.asarray(values)
         if array.dtype == object or np.ma.isMaskedArray(values):
-            array = np.ma.asarray(values).astype(float).filled(np.nan)
+            array = np.ma.filled(np.ma.asarray(values, float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(name, f"the {what} are not an array of numbers", remedy) from error
     if array.dtype.kind not in "fiu":
@@ -124,7 +124,7 @@ def _load_recording(path: Path, options: ReadOptions) -> Night:
 def _attach_labels(night: Night, scoring: tuple[Path, ...], options: ReadOptions) -> Night:
     from hypnobeat.io.scoring import read_labels
 
-    labels = read_labels(scoring, night.start, options)
+    labels = read_labels(scoring, night.start, options, night.beats.duration_s)
     return replace(
         night,
         hypnogram=labels.hypnogram,

@@ -158,13 +158,15 @@ def _measure_drift(windows: Floats) -> tuple[Floats, Floats]:
 def _average_minutes(intervals: Intervals) -> tuple[Ints, Floats]:
     """Return the minutes that have enough usual intervals, and the logarithm of their mean."""
     minute = (intervals.times_s // MINUTE_S).astype(int)
-    usual, counts, means_s = np.ones(len(minute), bool), np.empty(0), np.empty(0)
+
+    def average(chosen: Bools) -> tuple[Floats, Floats]:
+        totals_s = np.bincount(minute, intervals.rr_s * chosen).astype(float)
+        return totals_s, totals_s / np.maximum(np.bincount(minute, chosen), 1)
+
+    _, means_s = average(np.ones(len(minute), bool))
     # The second pass leaves out the early beats that escape between paced ones.
-    for _ in range(2):
-        counts = np.bincount(minute, usual)
-        means_s = np.bincount(minute, intervals.rr_s * usual) / np.maximum(counts, 1)
-        usual = np.abs(intervals.rr_s - means_s[minute]) < 0.1 * intervals.rr_s
-    filled = np.flatnonzero(counts * means_s > MINUTE_S / 2)
+    totals_s, means_s = average(np.abs(intervals.rr_s - means_s[minute]) < 0.1 * intervals.rr_s)
+    filled = np.flatnonzero(totals_s > MINUTE_S / 2)
     return filled, np.log(means_s[filled])
 
 

@@ -3,6 +3,7 @@
 import re
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from hypnobeat.io.tables import write_csv
 from hypnobeat.workers.progress import track
 
 __all__ = ["render_ecg", "simulate_night", "write_cohort"]
+
+_Table = dict[str, Any]
 
 ECG_RATE_HZ = 256.0
 MAX_AHI = 120.0
@@ -94,7 +97,12 @@ def write_cohort(
         _write_labels(folder, names[index], night)
         recordings.append(folder / _write_heart(folder, names[index], night, night_seed, ecg))
         ahis.append(night.ahi)
-    subjects = {"record": names, "subject": names, "ahi": ahis, "simulated": ["yes"] * nights}
+    subjects: _Table = {
+        "record": names,
+        "subject": names,
+        "ahi": ahis,
+        "simulated": ["yes"] * nights,
+    }
     write_csv(folder / "subjects.csv", subjects)
     return recordings
 
@@ -144,7 +152,7 @@ def _write_labels(folder: Path, name: str, night: Night) -> None:
     assert events is not None
     assert apnea is not None
     kinds = [EVENT_KINDS[kind] for kind in events.kinds]
-    tables = {
+    tables: dict[str, _Table] = {
         "stages": {"onset_s": hypnogram.onsets_s, "stage": _name_stages(hypnogram)},
         "events": {"onset_s": events.onsets_s, "duration_s": events.durations_s, "event": kinds},
         "apnea": {"onset_s": apnea.onsets_s, "apnea": apnea.labels},
