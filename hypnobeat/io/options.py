@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+from hypnobeat.domain.errors import InputError
+
+UNITS = ("ms", "s")
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -19,6 +23,12 @@ class ReadOptions:
     rate_hz: float | None = None
     unit: str | None = None
     stage_coding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.unit not in (None, *UNITS):
+            raise InputError("--unit", f"{self.unit!r} is not a known unit", "Give ms or s")
+        if self.rate_hz is not None and not 1 <= self.rate_hz <= 1e6:
+            raise InputError("--fs", f"{self.rate_hz:g} is not a sampling rate", "Give it in Hz")
 
 
 NO_OPTIONS = ReadOptions()

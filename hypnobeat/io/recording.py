@@ -1,53 +1,63 @@
-"""Read a recording."""
+"""Read a recording of any supported format."""
 
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
-import numpy as np
-
-from hypnobeat.domain.signals import Beats, Ecg
+from hypnobeat.domain.errors import InputError
+from hypnobeat.io.detection import Format, find_format, is_scoring
+from hypnobeat.io.names import night_name
 from hypnobeat.io.options import NO_OPTIONS, ReadOptions
+from hypnobeat.io.signals.content import Recording
+from hypnobeat.io.subjects import is_listed_as_simulated
 
+__all__ = ["Recording", "night_name", "read_recording"]
 
-@dataclass(frozen=True, eq=False)
-class Recording:
-    """Either candidate ECG leads or beats."""
-
-    name: str
-    source: str
-    leads: tuple[Ecg, ...] = ()
-    beats: Beats | None = None
-    start: datetime | None = None
-    simulated: bool = False
-    warnings: tuple[str, ...] = ()
-
-
-def night_name(path: Path | str) -> str:
-    return Path(path).name.split(".")[0]
+# Named, not imported: a night pays only for the reader that it needs.
+_READERS = {
+    Format.EDF: ("edf", "read_edf"),
+    Format.FIT: ("fit", "read_fit"),
+    Format.HRM: ("hrm", "read_hrm"),
+    Format.ISHNE: ("ishne", "read_ishne"),
+    Format.NPY: ("npy", "read_npy"),
+    Format.TABLE: ("text", "read_heart_table"),
+    Format.WFDB_ANNOTATIONS: ("wfdb", "read_wfdb_beats"),
+    Format.WFDB_HEADER: ("wfdb", "read_wfdb"),
+}
 
 
 def read_recording(path: Path | str, options: ReadOptions = NO_OPTIONS) -> Recording:
+    """Read the ECG leads or the beats in a file, whose format is found from its content.
+
+    Raises
+    ------
+    AmbiguousInputError
+        If one of the `options` would settle how to read it.
+    InputError
+        If it cannot be read.
+    """
     path = Path(path)
-    name, source = night_name(path), str(path)
-    simulated = name.startswith("simulated")
-    if path.suffix == ".edf":
-        import edfio
+    if is_scoring(path):
+        cause = "it holds scored stages or events, but no ECG or heartbeats"
+        raise InputError(path, cause, "Name the recording that was scored")
+    module, function = _READERS[find_format(path)]
+    read: Callable[[Path, ReadOptions], Recording]
+    read = getattr(import_module(f"hypnobeat.io.signals.{module}"), function)
+    recording, name = read(path, options), night_name(path)
+    is_simulated = recording.simulated or name.lower().startswith("simulated")
+    return replace(
+        recording,
+        name=name,
+        source=str(path),
+        simulated=is_simulated or is_listed_as_simulated(path),
+        warnings=recording.warnings + _mention_unused_rate(recording, options),
+    )
 
-        signals = [s for s in edfio.read_edf(path).signals if s.sampling_frequency >= 100]
-        leads = [Ecg(s.digital, s.sampling_frequency, s.label) for s in signals if "ECG" in s.label]
-        return Recording(name, source, tuple(leads), simulated=simulated)
-    if path.suffix == ".hea":
-        import wfdb
 
-        base = str(path.with_suffix(""))
-        if path.with_suffix(".dat").exists():
-            r = wfdb.rdrecord(base)
-            leads = [Ecg(r.p_signal[:, i], r.fs, n) for i, n in enumerate(r.sig_name)]
-            return Recording(name, source, tuple(leads))
-        header = wfdb.rdheader(base)
-        marks = wfdb.rdann(base, "ecg" if path.with_suffix(".ecg").exists() else "qrs")
-        times = marks.sample[np.isin(marks.symbol, list("NLRBAaJSVrFejnE/fQ?"))] / header.fs
-        return Recording(name, source, beats=Beats(times, header.sig_len / header.fs))
-    times = np.loadtxt(path, skiprows=1)
-    return Recording(name, source, beats=Beats(times, float(times[-1])), simulated=simulated)
+def _mention_unused_rate(recording: Recording, options: ReadOptions) -> tuple[str, ...]:
+    if options.rate_hz is None or not recording.leads:
+        return ()
+    rate_hz = recording.leads[0].rate_hz
+    differs = abs(rate_hz / options.rate_hz - 1) > 0.02
+    return (f"--fs was not used: the file gives its own rate, {rate_hz:g} Hz.",) if differs else ()

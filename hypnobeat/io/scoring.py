@@ -1,4 +1,4 @@
-"""Read scored stages and events."""
+"""Read scored stages, events and apnea minutes onto the time axis of their recording."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,17 +8,34 @@ from pathlib import Path
 import numpy as np
 
 from hypnobeat.domain.apnea import ApneaMinutes, Events
+from hypnobeat.domain.constants import EPOCH_S, MINUTE_S
+from hypnobeat.domain.errors import InputError
 from hypnobeat.domain.hypnogram import Hypnogram
+from hypnobeat.io.detection import Format, find_format
+from hypnobeat.io.labels.alignment import find_offset_s, find_own_start
+from hypnobeat.io.labels.edf import read_edf_marks
+from hypnobeat.io.labels.grid import fill_durations, grid_minutes, grid_stages, minutes_from_events
+from hypnobeat.io.labels.marks import Marks, Spans
+from hypnobeat.io.labels.table import read_table_marks
+from hypnobeat.io.labels.ucd import read_ucd_events
+from hypnobeat.io.labels.wfdb import read_wfdb_marks
+from hypnobeat.io.labels.xml import read_xml_marks
+from hypnobeat.io.limits import check_duration
 from hypnobeat.io.options import NO_OPTIONS, ReadOptions
 
-_STAGES = {"W": 0, "1": 1, "2": 1, "3": 2, "4": 2, "R": 3, "wake": 0, "light": 1, "deep": 2}
-_STAGES |= {"rem": 3, "N1": 1, "N2": 1, "N3": 2}
-_KINDS = {"OA": 0, "X": 0, "CA": 1, "CAA": 1, "H": 3, "HA": 3}
+_READERS = {
+    Format.EDF: read_edf_marks,
+    Format.TABLE: read_table_marks,
+    Format.UCD_EVENTS: read_ucd_events,
+    Format.WFDB_ANNOTATIONS: read_wfdb_marks,
+    Format.XML: read_xml_marks,
+}
+_ROLES = {"stages": "stages", "events": "breathing events", "minutes": "apnea minutes"}
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What was scored, on the recording's time axis."""
+    """What was scored, from the start of the recording. What was not scored is None."""
 
     hypnogram: Hypnogram | None = None
     events: Events | None = None
@@ -27,39 +44,121 @@ class Labels:
 
 
 def read_labels(
-    paths: Sequence[Path], recording_start: datetime | None, options: ReadOptions = NO_OPTIONS
+    paths: Sequence[Path | str],
+    recording_start: datetime | None,
+    options: ReadOptions = NO_OPTIONS,
+    duration_s: float | None = None,
 ) -> Labels:
-    hypnogram = events = apnea = None
-    for path in paths:
-        if path.suffix == ".csv":
-            words = [line.split(",")[1] for line in path.read_text().splitlines()[1:]]
-            if ".apnea" in path.name:
-                apnea = ApneaMinutes(np.array([int(w or -1) for w in words]))
-            elif ".stages" in path.name:
-                hypnogram = _hypnogram(words)
-            continue
-        import wfdb
+    """Read the scoring files of one night.
 
-        marks = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
-        if path.suffix == ".apn":
-            apnea = ApneaMinutes((np.array(marks.symbol) == "A").astype(int))
-            continue
-        epochs = np.round(marks.sample / 7500).astype(int)
-        words, found = [""] * (epochs[-1] + 1), []
-        for epoch, note in zip(epochs, marks.aux_note, strict=True):
-            words[epoch], *rest = note.strip("\0").split()
-            found += [(epoch * 30.0, _KINDS[w]) for w in rest if w in _KINDS]
-        hypnogram = _hypnogram(words)
-        if found:
-            onsets, kinds = map(np.array, zip(*found, strict=True))
-            events = Events(onsets, np.full(len(onsets), np.nan), kinds)
-            labels = np.full(epochs[-1] // 2 + 1, -1)
-            labels[epochs // 2] = 0
-            labels[(onsets // 60).astype(int)] = 1
-            apnea = ApneaMinutes(labels)
-    return Labels(hypnogram, events, apnea)
+    Parameters
+    ----------
+    paths : files that between them give stages, events and apnea minutes, each at most once.
+    recording_start : clock time of the recording's second 0, if known.
+    duration_s : length of the recording. A list of events without stages is taken to cover all
+        of it; without this, only as far as its last event.
+    """
+    files = [read_marks(Path(path), options) for path in dict.fromkeys(paths)]
+    return combine_marks(files, recording_start, duration_s)
 
 
-def _hypnogram(words: list[str]) -> Hypnogram:
-    depth = [int(w[-1]) if w[-1:].isdigit() else 0 for w in words]
-    return Hypnogram(np.array([_STAGES.get(w, -1) for w in words]), depth=np.array(depth))
+def read_marks(path: Path, options: ReadOptions = NO_OPTIONS) -> Marks:
+    """Read one scoring file, as it stands."""
+    read = _READERS.get(find_format(path))
+    marks = read(path, options) if read else Marks(path, "")
+    if not marks.is_embedded and all(getattr(marks, role) is None for role in _ROLES):
+        cause = "it holds no sleep stages, breathing events or apnea minutes"
+        raise InputError(path, cause, "Give a table such as onset_s,stage, or leave the file out")
+    return marks
+
+
+def combine_marks(
+    files: Sequence[Marks], recording_start: datetime | None, duration_s: float | None = None
+) -> Labels:
+    """Align the content of a night's scoring files, and put it on the grids."""
+    warnings = [warning for marks in files for warning in marks.warnings]
+    chosen = {role: marks for role in _ROLES if (marks := _choose(files, role, warnings))}
+    start = recording_start or _assume_start(list(chosen.values()), warnings)
+    spans = {role: _align(marks, role, start, warnings) for role, marks in chosen.items()}
+    hypnogram = events = apnea = scored = None
+    if marks := chosen.get("stages"):
+        scored = fill_durations(marks.source, spans["stages"], EPOCH_S)
+        stages, depth = grid_stages(marks.source, scored)
+        hypnogram = Hypnogram(stages, None, depth, start, marks.model_labelled)
+        warnings += _mention_holes(marks, scored)
+    if marks := chosen.get("events"):
+        events = _make_events(marks, spans["events"])
+        apnea = minutes_from_events(events, *_find_scored_span_s(events, scored, duration_s))
+    if marks := chosen.get("minutes"):
+        apnea = grid_minutes(marks.source, fill_durations(marks.source, spans["minutes"], MINUTE_S))
+    if scored and duration_s and not _overlaps_recording(scored, duration_s):
+        warnings.append(f"The stages in {chosen['stages'].source.name} lie outside the recording.")
+    return Labels(hypnogram, events, apnea, tuple(dict.fromkeys(warnings)))
+
+
+def _choose(files: Sequence[Marks], role: str, warnings: list[str]) -> Marks | None:
+    found = [marks for marks in files if getattr(marks, role) is not None]
+    separate = [marks for marks in found if not marks.is_embedded] or found
+    if len(separate) > 1:
+        cause = f"both it and {separate[1].source.name} give the {_ROLES[role]} of this night"
+        raise InputError(separate[0].source, cause, "Remove one, or list the files in a manifest")
+    if len(found) > 1:
+        name = separate[0].source.name
+        warnings.append(f"The {_ROLES[role]} in {name} were used, not those inside the recording.")
+    return separate[0] if separate else None
+
+
+def _assume_start(chosen: Sequence[Marks], warnings: list[str]) -> datetime | None:
+    """Find a start for a recording that has no clock, so that its scoring files agree."""
+    if known := next(
+        (marks.start for marks in chosen if not marks.needs_clock and marks.start), None
+    ):
+        return known
+    clocked = [marks for marks in chosen if marks.needs_clock]
+    if not clocked:
+        return None
+    first = clocked[0]
+    if not (first.stages or first.minutes):
+        cause = "its events have clock times, but the recording has no start time"
+        raise InputError(first.source, cause, "Give onsets in seconds, in a column onset_s")
+    warnings.append(
+        f"The recording has no start time; it was taken to begin with {first.source.name}."
+    )
+    return find_own_start(first)
+
+
+def _align(marks: Marks, role: str, start: datetime | None, warnings: list[str]) -> Spans:
+    offset_s, notes = find_offset_s(marks, start)
+    warnings += notes
+    spans: Spans = getattr(marks, role)
+    return spans.shift(offset_s)
+
+
+def _mention_holes(marks: Marks, stages: Spans) -> list[str]:
+    reach_s = np.maximum.accumulate(stages.onsets_s + stages.durations_s)
+    holes_s = stages.onsets_s[1:] - reach_s[:-1]
+    missing_min = holes_s[holes_s > EPOCH_S / 2].sum() / 60
+    note = (
+        f"{marks.source.name} gives no known stage for {missing_min:.4g} min; these are unscored."
+    )
+    return [note] if missing_min else []
+
+
+def _make_events(marks: Marks, spans: Spans) -> Events:
+    ends_s = spans.onsets_s + np.nan_to_num(spans.durations_s)
+    check_duration(marks.source, float(np.abs(np.r_[0, spans.onsets_s, ends_s]).max()))
+    kept = spans.select(spans.onsets_s >= 0)
+    return Events(kept.onsets_s, kept.durations_s, kept.codes)
+
+
+def _find_scored_span_s(
+    events: Events, stages: Spans | None, duration_s: float | None
+) -> tuple[float, float]:
+    if stages and (scored := stages.select(stages.codes >= 0)):
+        return scored.onsets_s[0], (scored.onsets_s + scored.durations_s).max()
+    ends_s = events.onsets_s + np.fmax(events.durations_s, 1)
+    return 0.0, duration_s or ends_s.max(initial=0)
+
+
+def _overlaps_recording(stages: Spans, duration_s: float) -> bool:
+    return bool(((stages.onsets_s < duration_s) & (stages.onsets_s + stages.durations_s > 0)).any())

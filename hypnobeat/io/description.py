@@ -1,0 +1,126 @@
+"""What was understood of a file, as plain values and as text."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from hypnobeat.domain.apnea import EVENT_KINDS
+from hypnobeat.domain.errors import AmbiguousInputError
+from hypnobeat.domain.hypnogram import STAGE_NAMES
+from hypnobeat.io.detection import Format, find_format, is_scoring
+from hypnobeat.io.labels.alignment import find_own_start
+from hypnobeat.io.labels.marks import Marks
+from hypnobeat.io.names import SCORING_ANNOTATORS
+from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.recording import Recording, read_recording
+from hypnobeat.io.scoring import Labels, combine_marks, read_marks
+from hypnobeat.io.signals.wfdb import find_annotation_files
+from hypnobeat.io.text.clock import UNKNOWN_DAY
+from hypnobeat.io.text.words import printable
+
+Description = dict[str, Any]
+
+
+def describe_file(path: Path, options: ReadOptions) -> tuple[Description, Recording | None]:
+    """Return the facts about a recording or a scoring file, and the recording if it is one."""
+    if is_scoring(path):
+        return _describe_scoring(read_marks(path, options)), None
+    found = find_format(path)
+    scoring = [path] if found is Format.EDF else []
+    if found is Format.WFDB_HEADER:
+        scoring = find_annotation_files(path, SCORING_ANNOTATORS)
+    files = [read_marks(file, options) for file in scoring]
+    try:
+        recording = read_recording(path, options)
+    except AmbiguousInputError:
+        # Some systems export their scoring inside an EDF file with a dummy signal.
+        if found is Format.EDF and files[0].stages and options.channel is None:
+            return _describe_scoring(files[0]), None
+        raise
+    labels = combine_marks(files, recording.start, recording.duration_s)
+    description = _describe_recording(recording)
+    is_scored = (labels.hypnogram, labels.events, labels.apnea) != (None, None, None)
+    description |= _count_labels(labels) if is_scored else {}
+    return description | {"warnings": [*recording.warnings, *labels.warnings]}, recording
+
+
+def format_description(description: Description) -> str:
+    """Return one line per fact."""
+    unscored = {"stages", "events"} - set(description.get("scored", ()))
+    facts = {key: value for key, value in description.items() if key not in ("scored", "warnings")}
+    lines = [
+        f"{key.replace('_', ' ').removesuffix(' s'):<15}{_format_fact(key, value)}"
+        for key, value in facts.items()
+        if key not in unscored and value is not None and value is not False and value != []
+    ]
+    lines += [f"{'warning':<15}{warning}" for warning in description["warnings"]]
+    return "\n".join(map(printable, lines))
+
+
+def _describe_recording(recording: Recording) -> Description:
+    return {
+        "file": recording.source,
+        "kind": "recording",
+        "format": recording.format,
+        "name": recording.name,
+        "simulated": recording.simulated,
+        "start": _format_start(recording.start),
+        "duration_s": round(recording.duration_s, 3),
+        "channels": [{"label": c.label, "rate_hz": c.rate_hz} for c in recording.channels],
+        "ecg_leads": [lead.label for lead in recording.leads],
+        "channel": recording.leads[0].label if len(recording.leads) == 1 else None,
+        "beats": None if recording.beats is None else len(recording.beats),
+        "heart_rate_bpm": None,
+    }
+
+
+def _describe_scoring(marks: Marks) -> Description:
+    """Count from the first epoch of a file with clock times, as there is no recording."""
+    start = find_own_start(marks) if marks.needs_clock else marks.start
+    labels = combine_marks([marks], start)
+    return {
+        "file": str(marks.source),
+        "kind": "scoring",
+        "format": marks.format,
+        "start": _format_start(start),
+        "model_labelled": marks.model_labelled,
+        **_count_labels(labels),
+        "warnings": list(labels.warnings),
+    }
+
+
+def _count_labels(labels: Labels) -> Description:
+    hypnogram, events, apnea = labels.hypnogram, labels.events, labels.apnea
+    parts = {"stages": hypnogram, "events": events, "apnea_minutes": apnea}
+    no_epochs, no_events = (
+        dict.fromkeys((*STAGE_NAMES, "unscored"), 0),
+        dict.fromkeys(EVENT_KINDS, 0),
+    )
+    minutes = {"apnea": 1, "normal": 0, "unscored": -1}
+    return {
+        "scored": [name for name, part in parts.items() if part is not None],
+        "stages": no_epochs if hypnogram is None else hypnogram.count_epochs(),
+        "events": no_events if events is None else events.count_kinds(),
+        "apnea_minutes": None
+        if apnea is None
+        else {name: int((apnea.labels == label).sum()) for name, label in minutes.items()},
+    }
+
+
+def _format_start(start: datetime | None) -> str | None:
+    if start is None:
+        return None
+    moment = start.time() if start.date() == UNKNOWN_DAY else start
+    return moment.isoformat(timespec="seconds")
+
+
+def _format_fact(key: str, value: Any) -> str:
+    if key == "channels":
+        return ", ".join(f"{channel['label']} ({channel['rate_hz']:g} Hz)" for channel in value)
+    if key == "duration_s":
+        return f"{value:g} s" if value < 600 else f"{value / 3600:.2f} h"
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {count}" for name, count in value.items())
+    if isinstance(value, list):
+        return ", ".join(value)
+    return "yes" if value is True else str(value)

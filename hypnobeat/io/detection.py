@@ -1,0 +1,99 @@
+"""Find the format of a file from its content."""
+
+import re
+from enum import Enum, auto
+from pathlib import Path
+
+from hypnobeat.domain.errors import InputError
+from hypnobeat.io.files import find_sibling, read_head
+from hypnobeat.io.names import BEAT_ANNOTATORS, SCORING_ANNOTATORS
+from hypnobeat.io.signals.edf_header import is_edf, read_edf_header
+from hypnobeat.io.text.decoding import read_text_head
+
+_FOREIGN = {
+    b"PK\x03\x04": ("a zip archive or a workbook", "Unpack it, or save the sheet as CSV"),
+    b"\xd0\xcf\x11\xe0": ("an Excel or Word file", "Save the sheet as CSV"),
+    b"%PDF": ("a PDF", "Export the data itself as EDF or CSV"),
+    b"MATLAB": ("a MATLAB file", "Save the signal as CSV or NPY, or name its .hea file"),
+    b"\x89HDF": ("an HDF5 file", "Save the signal as EDF, CSV or NPY"),
+}
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
+
+
+class Format(Enum):
+    EDF = auto()
+    FIT = auto()
+    HRM = auto()
+    ISHNE = auto()
+    NPY = auto()
+    TABLE = auto()
+    UCD_EVENTS = auto()
+    WFDB_ANNOTATIONS = auto()
+    WFDB_HEADER = auto()
+    XML = auto()
+
+
+def find_format(path: Path) -> Format:
+    """Return the format. Only WFDB, whose files carry no signature, goes by their names too."""
+    head = read_head(path, 256)
+    if not head:
+        raise InputError(path, "the file is empty", "Export it again")
+    if signed := _find_by_signature(head):
+        return signed
+    for signature, (what, remedy) in _FOREIGN.items():
+        if head.startswith(signature):
+            raise InputError(path, f"it is {what}", remedy)
+    ending = path.suffix.lower()
+    if ending == ".hea":
+        return Format.WFDB_HEADER
+    text = read_text_head(path)
+    is_binary = len(_CONTROL.findall(text.rstrip("\0"))) > len(text) // 200
+    has_wfdb_ending = ending[1:] in SCORING_ANNOTATORS + BEAT_ANNOTATORS
+    if has_wfdb_ending and (is_binary or b"\0\0" in head):
+        return Format.WFDB_ANNOTATIONS
+    if is_edf(text[:256].encode()) and head.startswith(b"\x1f\x8b"):
+        raise InputError(path, "it is a gzipped EDF file", "Unpack it first")
+    return _explain_binary(path) if is_binary else _find_text_format(text)
+
+
+def is_scoring(path: Path) -> bool:
+    """Return whether a file holds scoring and no recording."""
+    found = find_format(path)
+    if found is Format.EDF:
+        return not read_edf_header(path).signals
+    if found is Format.WFDB_ANNOTATIONS:
+        return path.suffix.lower()[1:] in SCORING_ANNOTATORS
+    if found is Format.TABLE:
+        from hypnobeat.io.labels.columns import holds_scoring, open_scoring_table
+        from hypnobeat.io.signals.columns import names_heart_signal, open_heart_table
+
+        is_recording = names_heart_signal(open_heart_table(path))
+        return not is_recording and holds_scoring(open_scoring_table(path))
+    return found in (Format.XML, Format.UCD_EVENTS)
+
+
+def _find_by_signature(head: bytes) -> Format | None:
+    if is_edf(head):
+        return Format.EDF
+    if head.startswith(b"ISHNE1.0"):
+        return Format.ISHNE
+    if head.startswith(b"\x93NUMPY"):
+        return Format.NPY
+    return Format.FIT if head[8:12] == b".FIT" and head[0] in (12, 14) else None
+
+
+def _find_text_format(text: str) -> Format:
+    if text.lstrip().startswith("<"):
+        return Format.XML
+    if re.search(r"^\[params\]", text[:500], re.I | re.M):
+        return Format.HRM
+    return Format.UCD_EVENTS if "Respiratory Event List" in text[:200] else Format.TABLE
+
+
+def _explain_binary(path: Path) -> Format:
+    if header := find_sibling(path, f"{path.stem}.hea"):
+        if path.suffix.lower() != ".dat":
+            return Format.WFDB_ANNOTATIONS
+        raise InputError(path, "it is the signal file of a WFDB record", f"Name {header.name}")
+    remedy = "Give EDF, BDF, WFDB (.hea), ISHNE, NPY, FIT, XML or a text table"
+    raise InputError(path, "its format is not known, or it is damaged", remedy)

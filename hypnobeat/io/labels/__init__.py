@@ -1,0 +1,1 @@
+"""Readers of scored stages and events, one module per format."""

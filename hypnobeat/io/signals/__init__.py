@@ -1,0 +1,1 @@
+"""Readers of ECG and beats, one module per format."""

@@ -1,0 +1,43 @@
+"""What a reader of recordings returns."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from hypnobeat.domain.signals import Beats, Ecg
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A signal in a file, whether ECG or not."""
+
+    label: str
+    rate_hz: float
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Either the ECG leads of a file or its beats.
+
+    Attributes
+    ----------
+    source : the file that messages name.
+    leads : the candidates for beat detection. Binary formats read their samples on demand.
+    start : clock time of second 0. Its date is 1 January 1985 if only the time is known.
+    warnings : what was repaired or assumed while reading.
+    format : what the file was read as.
+    channels : every signal in the file.
+    """
+
+    name: str = ""
+    source: str = ""
+    leads: tuple[Ecg, ...] = ()
+    beats: Beats | None = None
+    start: datetime | None = None
+    simulated: bool = False
+    warnings: tuple[str, ...] = ()
+    format: str = ""
+    channels: tuple[Channel, ...] = ()
+
+    @property
+    def duration_s(self) -> float:
+        return self.leads[0].duration_s if self.beats is None else self.beats.duration_s

@@ -1,0 +1,105 @@
+"""ECG from EDF, EDF+ and BDF files."""
+
+import re
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.signals import Ecg
+from hypnobeat.io.files import damaged
+from hypnobeat.io.limits import check_duration
+from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.signals.channels import choose_leads
+from hypnobeat.io.signals.content import Channel, Recording
+from hypnobeat.io.signals.edf_header import EdfHeader, EdfSignal, read_edf_header
+from hypnobeat.io.signals.frames import FileSamples, Plain, decode_24_bit
+
+_RECORD_ONSET = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)[\x14\x15]")
+_ONSET_BYTES = 40
+_SMALLEST_GAP_S = 0.002
+
+
+def read_edf(path: Path, options: ReadOptions) -> Recording:
+    """Return the ECG leads of a file; their samples stay on disk until they are asked for."""
+    header = read_edf_header(path)
+    if not header.signals:
+        cause = "it holds annotations, but no signal"
+        raise InputError(path, cause, "Name the recording that was scored")
+    channels = [Channel(s.label, round(s.per_record / header.record_s, 9)) for s in header.signals]
+    chosen = choose_leads(path, channels, options.channel)
+    stretches = _find_stretches(header)
+    leads = tuple(_make_lead(header, header.signals[i], channels[i], stretches) for i in chosen)
+    check_duration(path, leads[0].duration_s)
+    warnings = header.warnings
+    if len(stretches) > 1:
+        missing_s = leads[0].duration_s - header.n_records * header.record_s
+        warnings += (f"The recording has {len(stretches) - 1} gap(s), {missing_s:.0f} s in all.",)
+    return Recording(
+        leads=leads,
+        start=find_start(header)[0],
+        simulated="simulated" in header.remarks,
+        warnings=warnings,
+        format=header.format,
+        channels=tuple(channels),
+    )
+
+
+def find_start(header: EdfHeader) -> tuple[datetime | None, float]:
+    """Return the clock time of the first sample, and its seconds after the header's time."""
+    onset_s = _read_onsets(header, 0, 1)[0] if header.annotations and header.signals else 0.0
+    onset_s = 0.0 if np.isnan(onset_s) else float(onset_s)
+    check_duration(header.path, abs(onset_s))
+    return header.start and header.start + timedelta(seconds=onset_s), onset_s
+
+
+def _make_lead(
+    header: EdfHeader, signal: EdfSignal, channel: Channel, stretches: list[tuple[int, float]]
+) -> Ecg:
+    decode = decode_24_bit if header.sample_bytes == 3 else Plain("<i2")
+    length = header.n_records * signal.per_record
+    samples = FileSamples(
+        signal.frames, signal.per_record, length, decode, signal.gain, signal.shift
+    )
+    segments = tuple((record * signal.per_record, onset_s) for record, onset_s in stretches)
+    return Ecg(samples, channel.rate_hz, channel.label, segments)
+
+
+def _find_stretches(header: EdfHeader) -> list[tuple[int, float]]:
+    """Return the first record and the onset of each stretch that was recorded without a break."""
+    is_discontinuous = header.format.endswith("+D")
+    if not is_discontinuous and not _ends_late(header):
+        return [(0, 0.0)]
+    if not header.annotations:
+        raise damaged(header.path, "it is marked as discontinuous, but does not time its records")
+    onsets_s = _read_onsets(header, 0, header.n_records)
+    pauses_s = np.diff(onsets_s) - header.record_s
+    if np.isnan(onsets_s).any() or (pauses_s < -max(_SMALLEST_GAP_S, header.record_s / 50)).any():
+        raise damaged(header.path, "the times of its data records are missing or out of order")
+    # Onsets that are rounded, or read off a jittery clock, run early as often as late.
+    jitter_s = max(_SMALLEST_GAP_S, -2 * pauses_s.min(initial=0))
+    firsts = np.r_[0, np.flatnonzero(pauses_s > jitter_s) + 1]
+    return [(int(record), float(onsets_s[record] - onsets_s[0])) for record in firsts]
+
+
+def _ends_late(header: EdfHeader) -> bool:
+    """Return whether a file that claims to be continuous has gaps all the same."""
+    if not header.annotations:
+        return False
+    last = header.n_records - 1
+    span_s = _read_onsets(header, last, 1)[0] - _read_onsets(header, 0, 1)[0]
+    return bool(span_s > last * header.record_s + 1)
+
+
+def _read_onsets(header: EdfHeader, first: int, count: int) -> Floats:
+    frames = header.annotations[0].frames
+    frames = replace(frames, part_bytes=min(frames.part_bytes, _ONSET_BYTES))
+    onsets_s = []
+    for start in range(first, first + count, frames.per_block):
+        for part in frames.read(start, min(frames.per_block, first + count - start)):
+            match = _RECORD_ONSET.match(part.tobytes())
+            onsets_s.append(float(match[1]) if match else np.nan)
+    return np.array(onsets_s)

@@ -1,0 +1,168 @@
+"""From beat-to-beat intervals, with or without timestamps, to beat times.
+
+The intervals are exact but can have holes. The timestamps say when a packet arrived: they are
+late by a varying amount, and hardly ever early. So the lowest lag of the stamps behind the summed
+intervals stays level, and steps up for good only where intervals were lost.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.signals import Beats
+from hypnobeat.io.limits import check_duration
+
+_FLOOR_BEATS = 120
+_STEP_BEATS = 8
+_DRIFT_BEATS = 300
+_DIP_BEATS, _DIP_S = 10, 2.5
+_SMALLEST_GAP_S = 0.02
+_SHORTEST_BEAT_S = 0.25
+_TOLERATED_DRIFT_S = 1.0
+_BLUETOOTH_UNIT = 1000 / 1024
+
+
+def sum_intervals(source: object, rr_s: Floats) -> tuple[Beats, list[str]]:
+    """Return the beats of intervals without timestamps; the first beat is at 0."""
+    missing = ~(rr_s > 0)
+    times_s = np.r_[0, np.cumsum(np.where(missing, np.median(rr_s[~missing]), rr_s))]
+    gaps_s = np.c_[times_s[:-1][missing], times_s[1:][missing]]
+    warning = f"{missing.sum()} interval(s) are missing or zero; each became a gap of one beat."
+    return _make_beats(source, times_s, gaps_s), [warning] if missing.any() else []
+
+
+def reconcile(source: object, rr_s: Floats, stamps_s: Floats) -> tuple[Beats, float, list[str]]:
+    """Return the beats of stamped intervals, the stamp of their first beat, and warnings."""
+    known = (rr_s > 0) & ~np.isnan(stamps_s)
+    if known.sum() < 2 or np.ptp(stamps_s[known]) == 0:
+        beats, warnings = sum_intervals(source, rr_s)
+        return beats, 0.0, [*warnings, "The timestamps do not advance, and were not used."]
+    check_duration(source, float(np.ptp(stamps_s[known])))
+    # An interval without a stamp came in the same packet as the one above it.
+    stamps_s = stamps_s[
+        np.maximum.accumulate(np.where(known, np.arange(len(rr_s)), known.argmax()))
+    ]
+    rr_s, stamps_s = rr_s[rr_s > 0], stamps_s[rr_s > 0]
+    warnings = []
+    stamps_s = _undo_clock_changes(source, rr_s, _stamp_the_ends(rr_s, stamps_s), warnings)
+    rr_s, stamps_s = _mend_surplus(rr_s, stamps_s, warnings)
+    ends_s = np.cumsum(rr_s)
+    # Stamps to the minute, as spreadsheets save them, cannot show the loss of a few beats.
+    is_coarse = bool((np.diff(stamps_s) == 0).mean() > 0.9)
+    lag_s = stamps_s - ends_s if is_coarse else _without_dips(stamps_s - ends_s)
+    floor_s = _floor_ahead(lag_s)
+    lost_s = _find_losses(lag_s, floor_s, float(np.median(rr_s)) * (4 if is_coarse else 0.6))
+    ends_s += np.cumsum(lost_s)
+    ends_s += _find_drift(source, ends_s, floor_s - floor_s[0] - np.cumsum(lost_s), warnings)
+    if lost_s.any():
+        warnings.append(f"The timestamps show {lost_s.sum():.0f} s of lost beats, kept as gaps.")
+    return _with_gaps(source, ends_s, rr_s, lost_s), float(floor_s[0]), warnings
+
+
+def _make_beats(source: object, times_s: Floats, gaps_s: Floats) -> Beats:
+    remedy = "Check the unit of its intervals (--unit); for an ECG, give --fs"
+    check_duration(source, float(times_s[-1]), remedy)
+    times_s = np.unique(times_s.round(9))
+    return Beats(times_s, float(times_s[-1]), gaps_s.round(9))
+
+
+def _with_gaps(source: object, ends_s: Floats, rr_s: Floats, lost_s: Floats) -> Beats:
+    after = np.flatnonzero(lost_s)
+    # The interval after a loss still tells when the beat that began it fell.
+    is_beat = lost_s[after] > _SHORTEST_BEAT_S
+    resumed_s = ends_s[after] - rr_s[after] * is_beat
+    return _make_beats(
+        source, np.sort(np.r_[0, ends_s, resumed_s]), np.c_[ends_s[after - 1], resumed_s]
+    )
+
+
+def _stamp_the_ends(rr_s: Floats, stamps_s: Floats) -> Floats:
+    """Some loggers stamp the beat that begins an interval, and others the one that ends it."""
+    steps_s = np.diff(stamps_s)
+    as_starts, as_ends = (np.minimum(abs(steps_s - rr), 0.1).mean() for rr in (rr_s[:-1], rr_s[1:]))
+    return stamps_s + rr_s if as_starts < as_ends / 2 else stamps_s
+
+
+def _undo_clock_changes(
+    source: object, rr_s: Floats, stamps_s: Floats, warnings: list[str]
+) -> Floats:
+    jumps_s = np.r_[0, np.diff(stamps_s) - rr_s[1:]]
+    is_summer_time = np.abs(np.abs(jumps_s) - 3600) < 3
+    is_set_back = (np.diff(stamps_s, prepend=stamps_s[0]) < -30) & ~is_summer_time
+    if is_set_back.any():
+        cause = f"its timestamps run backwards at interval {is_set_back.argmax() + 1}"
+        raise InputError(source, cause, "Sort the rows by time, or remove the timestamps")
+    if is_summer_time.any():
+        warnings.append("The timestamps jump by one hour; this was taken as a clock change.")
+    return stamps_s - np.cumsum(np.sign(jumps_s) * 3600 * is_summer_time)
+
+
+def _pace(rr_s: Floats, stamps_s: Floats) -> float:
+    """Return the usual seconds on the clock per second of intervals."""
+    span = min(_FLOOR_BEATS, len(rr_s) - 1)
+    ends_s = np.cumsum(rr_s)
+    summed_s = np.maximum(ends_s[span:] - ends_s[:-span], 1e-9)
+    return float(np.median((stamps_s[span:] - stamps_s[:-span]) / summed_s))
+
+
+def _mend_surplus(rr_s: Floats, stamps_s: Floats, warnings: list[str]) -> tuple[Floats, Floats]:
+    """Mend the two known causes of intervals that add up to more than the time that passed."""
+    if len(rr_s) < 2 * _FLOOR_BEATS:
+        return rr_s, stamps_s
+    pace = _pace(rr_s, stamps_s)
+    fresh = np.diff(rr_s, prepend=0) != 0
+    if pace < 0.97 and fresh.sum() > 1 and abs(_pace(rr_s[fresh], stamps_s[fresh]) - 1) < 0.1:
+        warnings.append(f"{(~fresh).sum()} intervals that the sensor sent twice were left out.")
+        return rr_s[fresh], stamps_s[fresh]
+    if abs(pace - _BLUETOOTH_UNIT) < 0.003:
+        warnings.append("The timestamps show that the intervals count 1/1024 s, not ms.")
+        return rr_s * _BLUETOOTH_UNIT, stamps_s
+    return rr_s, stamps_s
+
+
+def _floor_ahead(lag_s: Floats) -> Floats:
+    padded = np.r_[lag_s, np.full(_FLOOR_BEATS - 1, np.inf)]
+    return sliding_window_view(padded, _FLOOR_BEATS).min(axis=1)
+
+
+def _without_dips(lag_s: Floats) -> Floats:
+    """Loggers that date a batch backwards from its arrival now and then stamp one too early."""
+    padded = np.pad(lag_s, _DIP_BEATS, mode="edge")
+    windows = sliding_window_view(padded, 2 * _DIP_BEATS + 1)
+    before_s, after_s = windows[:, :_DIP_BEATS].max(axis=1), windows[:, -_DIP_BEATS:].max(axis=1)
+    dips = np.flatnonzero(lag_s < np.minimum(before_s, after_s) - _DIP_S)
+    usual_s = np.median(windows[dips], axis=1)
+    mended_s = lag_s.copy()
+    mended_s[dips] = np.where(lag_s[dips] < usual_s - _DIP_S, usual_s, lag_s[dips])
+    return mended_s
+
+
+def _find_losses(lag_s: Floats, floor_s: Floats, smallest_s: float) -> Floats:
+    """Return the time that was lost just before each interval."""
+    rises_s = np.maximum(np.diff(floor_s, prepend=floor_s[0]), 0)
+    # Jitter can spread one step of the floor over several beats.
+    window = np.ones(_STEP_BEATS)
+    recent_s = np.convolve(rises_s, window)[: len(rises_s)]
+    jitter_s = float(np.percentile(lag_s - floor_s, 95))
+    needed_s = np.full(len(rises_s), max(smallest_s, min(jitter_s / 2, 3.0)))
+    # Near the end, too few beats follow to show whether a late packet is made up for.
+    needed_s[-_FLOOR_BEATS:] += jitter_s
+    is_near_step = np.convolve(recent_s > needed_s, window)[_STEP_BEATS - 1 :] > 0
+    return np.where(is_near_step & (rises_s > _SMALLEST_GAP_S), rises_s, 0.0)
+
+
+def _find_drift(source: object, ends_s: Floats, left_s: Floats, warnings: list[str]) -> Floats:
+    """Return the slow correction that keeps the beats on the clock of the timestamps."""
+    knots = np.arange(0, max(len(ends_s) - _FLOOR_BEATS, 1), _DRIFT_BEATS)
+    if (
+        abs(left_s[-1]) > 60 + 0.05 * ends_s[-1]
+        or (np.abs(np.diff(left_s[knots])) > 0.05 * np.diff(ends_s[knots])).any()
+    ):
+        cause = "its intervals add up to more than the time between its timestamps"
+        raise InputError(source, cause, "Check that each row is one heartbeat, and the --unit")
+    largest_s = np.abs(left_s[knots]).max()
+    if largest_s <= _TOLERATED_DRIFT_S:
+        return np.zeros(len(ends_s))
+    warnings.append(f"The intervals drift {largest_s:.0f} s from the timestamps; this was evened.")
+    return np.interp(ends_s, ends_s[knots], left_s[knots])

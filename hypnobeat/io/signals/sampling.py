@@ -1,0 +1,82 @@
+"""The sampling rate and the gaps of an ECG, from the time of each sample."""
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.constants import MAX_RATE_HZ
+from hypnobeat.domain.errors import AmbiguousInputError, InputError
+from hypnobeat.io.limits import check_duration, check_rate
+
+Segments = tuple[tuple[int, float], ...]
+_SPAN = 32
+_LOWEST_PLAUSIBLE_HZ = 20.0
+
+
+def ask_for_rate(source: object, cause: str) -> AmbiguousInputError:
+    return AmbiguousInputError(source, cause, "Give the ECG's sampling rate with --fs", "rate_hz")
+
+
+def find_time_unit_s(times: Floats) -> float | None:
+    """Return the one unit of s, ms, µs and ns in which `times` advance at the rate of an ECG."""
+    head = times[:20_000]
+    head = head[~np.isnan(head)]
+    span = max(len(head) // 8, 1)
+    step = np.median(head[span:] - head[:-span]) / span if len(head) > 1 else 0
+    units_s = (1.0, 1e-3, 1e-6, 1e-9)
+    fitting = (s for s in units_s if 0.99 / MAX_RATE_HZ <= step * s <= 1 / _LOWEST_PLAUSIBLE_HZ)
+    return next(fitting, None)
+
+
+def find_sampling(
+    source: object, times_s: Floats, stated_hz: float | None
+) -> tuple[float, Segments, list[str]]:
+    """Return the rate, the stretches without lost samples, and warnings.
+
+    The times may be rounded, be shared by the samples of a packet, or be late for a while.
+    """
+    stamped = np.flatnonzero(~np.isnan(times_s))
+    fresh = stamped[np.diff(times_s[stamped], prepend=-np.inf) != 0]
+    if len(fresh) < 3:
+        raise InputError(source, "its times do not advance", "Remove the time column and give --fs")
+    stamps_s = times_s[fresh]
+    check_duration(source, float(np.abs(stamps_s).max()))
+    steps_s, counts = np.diff(stamps_s), np.diff(fresh)
+    if steps_s.min() < -2 or stamps_s[-1] <= stamps_s[0]:
+        cause = f"its times run backwards at sample {fresh[steps_s.argmin() + 1] + 1}"
+        raise InputError(source, cause, "Sort the rows, or remove the time column and give --fs")
+    is_gap = _find_gaps(stamps_s, fresh)
+    rate_hz = _round_rate(counts[~is_gap].sum(), steps_s[~is_gap], stated_hz)
+    if stated_hz is not None and abs(rate_hz / stated_hz - 1) > 0.02:
+        cause = f"its time column gives {rate_hz:.5g} Hz, but --fs says {stated_hz:g} Hz"
+        raise InputError(source, cause, "Leave out --fs, or remove the time column")
+    check_rate(source, rate_hz)
+    after = np.flatnonzero(is_gap) + 1
+    firsts = np.r_[0, fresh[after]]
+    onsets_s = np.r_[stamps_s[0] - fresh[0] / rate_hz, stamps_s[after]]
+    onsets_s -= min(onsets_s[0], 0)
+    # No stretch may begin before the one before it has ended.
+    lost_s = np.maximum.accumulate(onsets_s - firsts / rate_hz)
+    segments = tuple(zip(firsts.tolist(), (lost_s + firsts / rate_hz).tolist(), strict=True))
+    warning = f"The ECG has {len(after)} gap(s), {lost_s[-1] - lost_s[0]:.1f} s in all."
+    return rate_hz, segments, [warning] if len(after) else []
+
+
+def _find_gaps(stamps_s: Floats, samples: np.ndarray) -> np.ndarray:
+    span = min(_SPAN, max(len(samples) // 4, 1))
+    steps_s, counts = np.diff(stamps_s), np.diff(samples)
+    rough_s = np.median((stamps_s[span:] - stamps_s[:-span]) / (samples[span:] - samples[:-span]))
+    excess_s = steps_s - counts * rough_s
+    tolerance_s = max(0.6 * abs(rough_s), 3 * np.percentile(np.abs(excess_s), 90))
+    ordinary = excess_s <= tolerance_s
+    period_s = steps_s[ordinary].sum() / counts[ordinary].sum()
+    # A delay that later rows make up for lost nothing: only a lasting rise of the lag counts.
+    floor_s = np.minimum.accumulate((stamps_s - samples * period_s)[::-1])[::-1]
+    return (np.diff(floor_s) > tolerance_s / 2) & ~ordinary
+
+
+def _round_rate(n_samples: int, steps_s: Floats, stated_hz: float | None) -> float:
+    """Return the measured rate, or a round one if the times are too coarse to tell them apart."""
+    span_s = max(float(steps_s.sum()), 1e-9)
+    rate_hz = float(n_samples / span_s)
+    round_hz = stated_hz or float(round(rate_hz)) or 1.0
+    return round_hz if abs(n_samples / round_hz - span_s) <= np.median(steps_s) else rate_hz

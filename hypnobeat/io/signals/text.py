@@ -1,0 +1,136 @@
+"""ECG, intervals or beat times from a text table."""
+
+import re
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.signals import Beats
+from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.signals.columns import find_heart_columns, is_optical, open_heart_table
+from hypnobeat.io.signals.content import Recording
+from hypnobeat.io.signals.intervals import reconcile, sum_intervals
+from hypnobeat.io.signals.series import find_interval_unit_s, to_beats
+from hypnobeat.io.signals.text_ecg import read_ecg_table
+from hypnobeat.io.text.clock import (
+    UTC_WARNING,
+    Times,
+    from_absolute_numbers,
+    holds_clock_times,
+    read_clock_times,
+)
+from hypnobeat.io.text.column import Column, is_number
+from hypnobeat.io.text.rows import Rows
+from hypnobeat.io.text.words import SECONDS_PER_UNIT
+
+OPTICAL_WARNING = (
+    "These are optical pulse intervals, not ECG beats. "
+    "The models were trained on ECG, so their results are less certain."
+)
+_BETWEEN_INTERVALS = re.compile(r"[\s;|:\[\]]+|, ")
+
+
+def read_heart_table(path: Path, options: ReadOptions) -> Recording:
+    """Return the ECG or the beats in a delimited text file."""
+    table = open_heart_table(path, options.channel)
+    columns = find_heart_columns(table, options)
+    if columns.kind == "ecg":
+        return read_ecg_table(table, columns, options)
+    rows = table.read().without_cut_row()
+    if columns.kind == "intervals":
+        return _read_intervals(rows, columns.values[0], columns.time, options)
+    rows.refuse_extra_cells()
+    column = rows.column(columns.values[0])
+    values, clock = _read_times(column)
+    beats, warnings = to_beats(path, values, "s" if clock else column.unit, options)
+    return _make_recording("beat times", beats, clock, 0.0, warnings)
+
+
+def to_seconds(column: Column, values: Floats, options: ReadOptions) -> Floats:
+    """Return the intervals that were read from `column` in seconds."""
+    if not (values > 0).any():
+        raise InputError(column.source, "it holds no intervals", "Check that it is the right file")
+    if (values < 0).any():
+        raise column.error(int((values < 0).argmax()), "is a negative interval")
+    usual = float(np.median(values[values > 0]))
+    return values * find_interval_unit_s(column.source, usual, column.unit, options.unit)
+
+
+def _read_times(column: Column) -> tuple[Floats, Times | None]:
+    """Return seconds from the first row and their clock, or plain numbers and None."""
+    if holds_clock_times(column):
+        times = read_clock_times(column)
+        return times.seconds, times
+    values = column.numbers()
+    clock = from_absolute_numbers(values)
+    return (clock.seconds if clock else values), clock
+
+
+def _make_recording(
+    kind: str, beats: Beats, clock: Times | None, first_beat_s: float, warnings: list[str]
+) -> Recording:
+    start = clock.start + timedelta(seconds=first_beat_s) if clock else None
+    warnings = [*warnings, UTC_WARNING] if clock and clock.is_utc else warnings
+    return Recording(beats=beats, start=start, warnings=tuple(warnings), format=f"text: {kind}")
+
+
+def _read_intervals(rows: Rows, index: int, time: int | None, options: ReadOptions) -> Recording:
+    column, owners = _unpack_intervals(rows, index)
+    rr_s = to_seconds(column, column.numbers(), options)
+    _refuse_split_decimals(column, rr_s, owners)
+    notes = [OPTICAL_WARNING] if is_optical(column.name) else []
+    if time is None:
+        beats, warnings = sum_intervals(rows.source, rr_s)
+        return _make_recording("intervals", beats, None, 0.0, notes + warnings)
+    time_column = rows.column(time)
+    stamps, clock = _read_times(time_column)
+    if clock is None:
+        stamps = stamps * _find_stamp_unit_s(time_column, stamps[owners], rr_s)
+    beats, first_beat_s, warnings = reconcile(rows.source, rr_s, stamps[owners])
+    if clock is None and "stamp" not in time_column.name.lower() and first_beat_s > 1e-3:
+        # Elapsed times count from the start of the recording, which scoring counts from too.
+        shift_s = first_beat_s
+        beats = Beats(beats.times_s + shift_s, beats.duration_s + shift_s, beats.gaps_s + shift_s)
+    return _make_recording("stamped intervals", beats, clock, first_beat_s, notes + warnings)
+
+
+def _unpack_intervals(rows: Rows, index: int) -> tuple[Column, np.ndarray]:
+    """Return one cell per interval and the row of each, as a packet can hold several."""
+    column = rows.column(index)
+    if index < len(rows.names) - 1:
+        rows.refuse_extra_cells()
+    if not rows.extra and not _BETWEEN_INTERVALS.search("/".join(column.cells)):
+        return column, np.arange(len(rows))
+    cells: list[str] = []
+    owners: list[int] = []
+    for owner, (cell, line) in enumerate(zip(column.cells, rows.lines, strict=True)):
+        is_grouped_number = is_number(cell) and re.match(r"\d\d?\s", cell)
+        parts = [cell] if is_grouped_number else _BETWEEN_INTERVALS.split(cell)
+        parts += [extra.strip(" []") for extra in rows.extra.get(line, ())]
+        parts = [part for part in parts if part] or [""]
+        cells += parts
+        owners += [owner] * len(parts)
+    return replace(column, cells=cells, lines=[rows.lines[i] for i in owners]), np.array(owners)
+
+
+def _refuse_split_decimals(column: Column, rr_s: Floats, owners: np.ndarray) -> None:
+    """`812,5` under a header with commas is one number, and not a packet of two intervals."""
+    is_further = np.diff(owners, prepend=-1) == 0
+    odd = np.flatnonzero(is_further & ((rr_s < 0.15) | (rr_s > 10)) & (rr_s > 0))
+    if len(odd) > 0.2 * is_further.sum():
+        remedy = "Give one number per cell; use semicolons between cells with decimal commas"
+        raise column.error(int(odd[0]), "follows an interval, but is none", remedy)
+
+
+def _find_stamp_unit_s(column: Column, stamps: Floats, rr_s: Floats) -> float:
+    if column.unit in SECONDS_PER_UNIT:
+        return SECONDS_PER_UNIT[column.unit]
+    known = stamps[~np.isnan(stamps)]
+    span = float(np.ptp(known)) if len(known) else 0.0
+    # Gaps lengthen the span, but not by the factor between two units.
+    total_s = np.nansum(rr_s)
+    return next((unit_s for unit_s in (1e-9, 1e-6, 1e-3) if span * unit_s > total_s / 5), 1.0)

@@ -1,0 +1,117 @@
+"""ECG from a text table, parsed block by block."""
+
+from datetime import datetime
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.signals import Ecg
+from hypnobeat.io.limits import MAX_ECG_TEXT_BYTES, MAX_ECG_TEXT_SAMPLES, check_duration, check_rate
+from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.signals.columns import HeartColumns
+from hypnobeat.io.signals.content import Channel, Recording
+from hypnobeat.io.signals.sampling import Segments, ask_for_rate, find_sampling, find_time_unit_s
+from hypnobeat.io.text.clock import (
+    DAY_S,
+    UNKNOWN_DAY,
+    UTC_WARNING,
+    from_absolute_numbers,
+    holds_clock_times,
+    read_clock_times,
+    seconds_of_day,
+)
+from hypnobeat.io.text.column import Column
+from hypnobeat.io.text.table import Table
+from hypnobeat.io.text.words import SECONDS_PER_UNIT, split_unit
+
+
+def read_ecg_table(table: Table, columns: HeartColumns, options: ReadOptions) -> Recording:
+    """Return the leads, with the rate and the gaps that the time column shows."""
+    time = _prefer_sensor_clock(table, columns.time)
+    if time is None and options.rate_hz is None:
+        raise ask_for_rate(table.source, "it holds an ECG, but no time column")
+    leads, times = _read_samples(table, columns.values, time)
+    start, warnings = _find_start(table, columns.time)
+    segments: Segments = ((0, 0.0),)
+    if time is None:
+        rate_hz = options.rate_hz or 0.0
+        check_rate(table.source, rate_hz)
+    else:
+        times_s = _to_seconds(table.head.column(time), times)
+        rate_hz, segments, gaps = find_sampling(table.source, times_s, options.rate_hz)
+        warnings += gaps
+    labels = [table.names[index] if table.has_header else "ECG" for index in columns.values]
+    ecgs = tuple(
+        Ecg(lead, rate_hz, name, segments) for lead, name in zip(leads, labels, strict=True)
+    )
+    check_duration(table.source, ecgs[0].duration_s)
+    channels = tuple(Channel(label, rate_hz) for label in labels)
+    return Recording(
+        leads=ecgs, start=start, warnings=tuple(warnings), format="text: ECG", channels=channels
+    )
+
+
+def _prefer_sensor_clock(table: Table, time: int | None) -> int | None:
+    """A phone stamps packets when they arrive; the sensor's own clock times each sample."""
+    sensor = [i for i in table.find({"sensortimestamp"}) if table.head.column(i).is_numeric()]
+    return sensor[0] if sensor else time
+
+
+def _read_samples(
+    table: Table, indices: list[int], time: int | None
+) -> tuple[list[Floats], Floats]:
+    parts: list[list[Floats]] = [[] for _ in indices]
+    times: list[Floats] = []
+    is_clock = time is not None and holds_clock_times(table.head.column(time))
+    n_samples = 0
+    for block in table.blocks(MAX_ECG_TEXT_BYTES):
+        rows = block.without_cut_row()
+        rows.refuse_extra_cells()
+        n_samples += len(rows) * len(indices)
+        if n_samples > MAX_ECG_TEXT_SAMPLES:
+            cause = f"it holds more than {MAX_ECG_TEXT_SAMPLES:,} samples, the limit for text"
+            raise InputError(table.source, cause, "Save it as EDF or NPY")
+        for lead, index in zip(parts, indices, strict=True):
+            lead.append(rows.column(index).numbers().astype(np.float32))
+        if time is not None and rows:
+            column = rows.column(time)
+            times.append(_continue_clock(column, times) if is_clock else column.numbers())
+    return [np.concatenate(lead) for lead in parts], np.concatenate([np.empty(0), *times])
+
+
+def _continue_clock(column: Column, earlier: list[Floats]) -> Floats:
+    """Return seconds from the first midnight, running on from the blocks before."""
+    times = read_clock_times(column)
+    first_s = seconds_of_day(times.start)
+    last_s = np.fmax.reduce(earlier[-1]) if earlier else np.nan
+    days = 0 if np.isnan(last_s) else round((last_s - first_s) / DAY_S)
+    return times.seconds + first_s + days * DAY_S
+
+
+def _find_start(table: Table, time: int | None) -> tuple[datetime | None, list[str]]:
+    if time is None:
+        return None, []
+    column = table.head.column(time)
+    if holds_clock_times(column):
+        clock = read_clock_times(column)
+        is_elapsed = clock.start.date() == UNKNOWN_DAY and seconds_of_day(clock.start) == 0
+        return None if is_elapsed else clock.start, [UTC_WARNING] if clock.is_utc else []
+    unix = from_absolute_numbers(column.numbers())
+    return (unix.start, [UTC_WARNING]) if unix and unix.is_utc else (None, [])
+
+
+def _to_seconds(head: Column, times: Floats) -> Floats:
+    first = times[np.isnan(times).argmin()]
+    if holds_clock_times(head):
+        return times - first
+    if (clock := from_absolute_numbers(times)) and clock.is_utc and head.unit is None:
+        unit_s = find_time_unit_s(times)
+        return (times - first) * unit_s if unit_s else clock.seconds
+    unit_s = SECONDS_PER_UNIT.get(head.unit or "") or find_time_unit_s(times)
+    if unit_s is None:
+        remedy = "Name it time_s or time_ms, or remove it and give --fs"
+        raise InputError(head.source, "the unit of its time column is not clear", remedy)
+    # Elapsed times count from the start of the recording; a device's counter from anywhere.
+    is_elapsed = "stamp" not in split_unit(head.name)[0] and 0 <= first * unit_s < DAY_S
+    return (times - (0 if is_elapsed else first)) * unit_s

@@ -1,0 +1,134 @@
+"""ECG or beats from a WFDB record."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.signals import Beats, Ecg
+from hypnobeat.io.files import damaged, file_size, find_sibling
+from hypnobeat.io.limits import check_duration
+from hypnobeat.io.names import BEAT_ANNOTATORS
+from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.signals.channels import choose_leads, find_ecg_labels
+from hypnobeat.io.signals.content import Channel, Recording
+from hypnobeat.io.signals.frames import Bytes, FileSamples, Frames, decode_24_bit, usable_scale
+from hypnobeat.io.signals.wfdb_annotations import BEAT_CODES, read_wfdb_annotations
+from hypnobeat.io.signals.wfdb_header import WfdbHeader, read_wfdb_header
+
+_BITS = {16: 16, 24: 24, 32: 32, 61: 16, 80: 8, 160: 16, 212: 12}
+_PLAIN_TYPES = {16: "<i2", 32: "<i4", 61: ">i2", 80: "u1", 160: "<u2"}
+
+
+def read_wfdb(path: Path, options: ReadOptions) -> Recording:
+    """Return the ECG of a record or, where its signal file is not there, its annotated beats."""
+    header = read_wfdb_header(path)
+    channels = tuple(Channel(s.label, header.rate_hz * s.per_frame) for s in header.signals)
+    files = [header.find_signal_file(signal) for signal in header.signals]
+    likely = find_ecg_labels([channel.label for channel in channels]) or range(len(files))
+    if not any(files if options.channel else [files[index] for index in likely]):
+        return replace(_read_annotated_beats(header, options), channels=channels)
+    chosen = choose_leads(path, channels, options.channel)
+    leads = tuple(
+        Ecg(_open_samples(header, index, file), channels[index].rate_hz, channels[index].label)
+        for index in chosen
+        if (file := files[index])
+    )
+    if not leads:
+        raise InputError(path, "the file of that signal is missing", "Put it beside the header")
+    found_s, claimed_s = leads[0].duration_s, header.n_frames / header.rate_hz
+    check_duration(path, found_s)
+    cut = f"The signal file is cut short: it has {found_s:.0f} of {claimed_s:.0f} s."
+    warnings = (cut,) if found_s < claimed_s - 1e-6 else ()
+    return Recording(
+        leads=leads, start=header.start, warnings=warnings, format="WFDB", channels=channels
+    )
+
+
+def read_wfdb_beats(path: Path, options: ReadOptions) -> Recording:
+    """Return the beats in an annotation file."""
+    marks = read_wfdb_annotations(path, options.rate_hz)
+    times_s = np.unique(marks.times_s[np.isin(marks.codes, BEAT_CODES) & (marks.times_s >= 0)])
+    if len(times_s) < 2 or np.median(np.diff(times_s)) > 10:
+        raise InputError(path, "it marks no heartbeats", "Name the record by its .hea file")
+    start, duration_s = None, float(times_s[-1])
+    if header_path := find_sibling(path, f"{path.stem}.hea"):
+        header = read_wfdb_header(header_path)
+        start, duration_s = header.start, max(duration_s, header.n_frames / header.rate_hz)
+    beats = Beats(times_s, duration_s)
+    return Recording(beats=beats, start=start, warnings=marks.warnings, format="WFDB annotations")
+
+
+def find_annotation_files(header: Path, annotators: tuple[str, ...]) -> list[Path]:
+    """Return those annotation files of a record that exist."""
+    found = (find_sibling(header, f"{header.stem}.{annotator}") for annotator in annotators)
+    return [path for path in found if path]
+
+
+def _read_annotated_beats(header: WfdbHeader, options: ReadOptions) -> Recording:
+    signal_files = {header.find_signal_file(signal) for signal in header.signals}
+    found = [
+        p for p in find_annotation_files(header.path, BEAT_ANNOTATORS) if p not in signal_files
+    ]
+    if not found:
+        cause = "neither its signal file nor beat annotations (.atr, .ecg, .qrs) are beside it"
+        raise InputError(header.path, cause, "Put the record's other files in the same folder")
+    recording = read_wfdb_beats(found[0], options)
+    if len(found) == 1:
+        return recording
+    choice = f"The beats of {found[0].name} were used; name {found[1].name} itself to use its own."
+    return replace(recording, warnings=(*recording.warnings, choice))
+
+
+def _open_samples(header: WfdbHeader, index: int, file: Path) -> FileSamples:
+    signal = header.signals[index]
+    if signal.storage not in _BITS:
+        cause = f"its signal is stored in WFDB format {signal.storage}, which is not read"
+        raise InputError(header.path, cause, "Convert the record to format 16 or to EDF")
+    bits = _BITS[signal.storage]
+    widths = [s.per_frame if s.file_name == signal.file_name else 0 for s in header.signals]
+    width = sum(widths)
+    offset = next(s.offset for s in header.signals if s.file_name == signal.file_name)
+    present = (file_size(file) - offset) * 8 // (bits * width)
+    if present <= 0:
+        raise damaged(file, "it holds no samples")
+    # Two 12-bit samples share three bytes, so frames of odd width are read in pairs.
+    together = 2 if bits * width % 8 else 1
+    frame_bytes = together * width * bits // 8
+    return FileSamples(
+        Frames(file, offset, frame_bytes, 0, frame_bytes),
+        together * signal.per_frame,
+        min(present, header.n_frames or present) * signal.per_frame,
+        _SignalPicker(signal.storage, width, sum(widths[:index]), signal.per_frame),
+        *usable_scale(1 / signal.gain, -signal.baseline / signal.gain),
+        missing=-(2 ** (bits - 1)),
+    )
+
+
+@dataclass(frozen=True)
+class _SignalPicker:
+    """Decodes frames of `width` samples, and keeps those of one signal."""
+
+    storage: int
+    width: int
+    first: int
+    count: int
+
+    def __call__(self, content: Bytes) -> NDArray[Any]:
+        if self.storage in _PLAIN_TYPES:
+            stored = content.view(_PLAIN_TYPES[self.storage])
+        else:
+            stored = decode_24_bit(content) if self.storage == 24 else _decode_212(content)
+        picked = stored.reshape(-1, self.width)[:, self.first : self.first + self.count]
+        if picked.dtype.kind == "u":
+            return picked.astype(np.int32) - 2 ** (_BITS[self.storage] - 1)
+        return picked
+
+
+def _decode_212(content: Bytes) -> NDArray[np.int16]:
+    low_first, shared, low_second = content.reshape(-1, 3).T.astype(np.int16)
+    pairs = np.stack([(shared & 0x0F) << 8 | low_first, (shared & 0xF0) << 4 | low_second], axis=1)
+    return pairs << 4 >> 4  # extends the sign of 12 bits

@@ -1,0 +1,1 @@
+"""Text as people save it: the one reader under every text format."""

@@ -1,0 +1,143 @@
+"""Find the separator, the header and the first row of data in the first lines of a table."""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from hypnobeat.io.text.clock import is_clock
+from hypnobeat.io.text.column import is_number
+from hypnobeat.io.text.words import is_unit, split_unit
+
+SPACES = " "
+ONE_COLUMN = "\x1f"
+_SEPARATORS = ("\t", ";", ",", "|")
+_QUOTED = re.compile(r'"[^"]*"')
+_SPACES_BETWEEN_CELLS = re.compile(r"\s+(?![\[(\s]|[AaPp][Mm]\b)")
+_DECIMAL_COMMA = re.compile(r"[+-]?[\d.\s]*\d(,\d+([eE][+-]?\d+)?)?")
+
+WordTest = Callable[[str], bool]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`names` is empty without a header; `header` and `first_row` index the lines."""
+
+    separator: str
+    names: tuple[str, ...]
+    header: int
+    first_row: int
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """Return the trimmed cells of one line."""
+    if separator == SPACES:
+        return [cell.strip('"') for cell in _SPACES_BETWEEN_CELLS.split(line.strip())]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells]
+
+
+def find_layout(lines: Sequence[str], is_name: WordTest, is_word: WordTest) -> Layout:
+    """Return the layout of a table from its first lines, none of them empty.
+
+    `is_name` knows the bare column names of this kind of table, and `is_word` the words that
+    stand in its rows.
+    """
+
+    def is_value(cell: str) -> bool:
+        return is_number(cell) or is_clock(cell) or is_word(cell)
+
+    separator = _find_separator(lines, is_name)
+    rows = [_trim(split_line(line, separator)) for line in lines]
+    header = _find_known_header(rows, is_name)
+    if header is None:
+        first_row = _find_first_row(rows, is_value)
+        titled = 0 < first_row < len(rows) and _could_name(rows[first_row - 1], rows[first_row])
+        header = first_row - titled
+    else:
+        first_row = header + 1
+    names = tuple(rows[header]) if header < first_row else ()
+    if names and first_row < len(rows) and _is_units_row(rows[first_row], is_value):
+        names = _add_units(names, rows[first_row])
+        first_row += 1
+    if separator == "," and _has_decimal_commas(lines, header, first_row):
+        separator = ONE_COLUMN
+    return Layout(separator, names, header, first_row)
+
+
+def _trim(cells: list[str]) -> list[str]:
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _count_names(cells: Sequence[str], is_name: WordTest) -> int:
+    words = [cell for cell in cells if not cell[:1].isdigit() and not cell.endswith(":")]
+    count = sum(is_name(split_unit(word)[0]) for word in words)
+    return 0 if count and any(is_number(cell) or is_clock(cell) for cell in cells) else count
+
+
+def _find_separator(lines: Sequence[str], is_name: WordTest) -> str:
+    for line in lines:
+        for separator in _SEPARATORS:
+            if separator in line and _count_names(split_line(line, separator), is_name) > 1:
+                return separator
+    last = [_QUOTED.sub("", line) for line in lines[-3:]]
+    for separator in _SEPARATORS:
+        if 2 * sum(separator in line for line in last) >= max(len(last), 1):
+            return separator
+    return SPACES if lines and all(map(_is_spaced_row, lines[-2:])) else ONE_COLUMN
+
+
+def _is_spaced_row(line: str) -> bool:
+    first, *rest = split_line(line, SPACES)
+    is_one_value = is_clock(line.strip()) or (not line.isascii() and is_number(line.strip()))
+    return bool(rest) and not is_one_value and (is_number(first) or is_clock(first))
+
+
+def _find_known_header(rows: Sequence[list[str]], is_name: WordTest) -> int | None:
+    best, most = None, 1
+    for index, row in enumerate(rows):
+        count = _count_names(row, is_name)
+        # Titles stand above the header, so a tie goes to the later line, unless it is a repeat.
+        if count >= most and (best is None or row != rows[best]):
+            best, most = index, count
+    return best
+
+
+def _find_first_row(rows: Sequence[list[str]], is_value: WordTest) -> int:
+    starts_with_value = any(is_value(row[0]) for row in rows[-3:])
+    for index, row in enumerate(rows):
+        if is_value(row[0]) if starts_with_value else any(map(is_value, row)):
+            return index
+    return len(rows)
+
+
+def _could_name(line_above: Sequence[str], row: Sequence[str]) -> bool:
+    return len(line_above) == len(row) and not any(map(is_number, line_above))
+
+
+def _is_units_row(row: Sequence[str], is_value: WordTest) -> bool:
+    return all(map(is_unit, row)) and not any(map(is_value, row))
+
+
+def _add_units(names: Sequence[str], units: Sequence[str]) -> tuple[str, ...]:
+    bare = [unit.strip("[]() ") for unit in units] + [""] * len(names)
+    return tuple(f"{n} [{unit}]" if unit else n for n, unit in zip(names, bare, strict=False))
+
+
+def _has_decimal_commas(lines: Sequence[str], header: int, first_row: int) -> bool:
+    """Return whether lines such as `0,812` hold one number and not two."""
+    rows = [line.strip() for line in lines[first_row:]]
+    if 10 * sum(not _DECIMAL_COMMA.fullmatch(row) for row in rows) > len(rows):
+        return False
+    if header < first_row:
+        return "," not in lines[header]
+    # Without a header, a first part that only ever rises may as well be a column of its own.
+    wholes = [(len(whole), whole) for whole in (row.partition(",")[0] for row in rows)]
+    return wholes != sorted(set(wholes))

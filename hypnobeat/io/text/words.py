@@ -1,0 +1,58 @@
+"""Compare and show the words in users' files."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+
+SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+_UNITS = {
+    **{unit: unit for unit in (*SECONDS_PER_UNIT, "v", "mv", "uv", "bpm")},
+    **dict.fromkeys(("sec", "secs", "second", "seconds", "sek"), "s"),
+    **dict.fromkeys(("msec", "millis", "millisecond", "milliseconds"), "ms"),
+    **dict.fromkeys(("mins", "minutes"), "min"),
+    "hours": "h",
+}
+_BRACKETS = re.compile(r"[\[(]([^\[\]()]*)[\])]")
+_CAMEL_HUMP = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")
+
+
+def fold(text: str) -> str:
+    """Return the words of `text` in lower case, without accents or punctuation."""
+    letters = unicodedata.normalize("NFKD", text.casefold()).replace("μ", "u")
+    bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(re.findall(r"[^\W_]+", bare))
+
+
+@lru_cache(maxsize=1024)
+def split_unit(column_name: str) -> tuple[str, str | None]:
+    """Return a column's name as one bare word, and its unit: `RR-interval [ms]`, `time_s`."""
+    units = [_UNITS.get(fold(inside)) for inside in _BRACKETS.findall(column_name)]
+    words = fold(_CAMEL_HUMP.sub(" ", _BRACKETS.sub(" ", column_name))).split()
+    if len(words) > 1 and words[-1] in _UNITS:
+        units.append(_UNITS[words.pop()])
+        words = words[:-1] if words[-1] == "in" else words
+    return "".join(words), next(filter(None, units), None)
+
+
+def is_unit(cell: str) -> bool:
+    """Return whether `cell` could stand in a row of units."""
+    bare = fold(cell)
+    return bare in _UNITS or bare in ("", "unit", "units") or bool(_BRACKETS.fullmatch(cell))
+
+
+def printable(text: str) -> str:
+    """Return `text` without the control characters that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
+
+
+def quote(text: str) -> str:
+    """Return a short, printable quotation of `text` for a message."""
+    return f"'{printable(text[:40])}{'...' if len(text) > 40 else ''}'"
+
+
+def quote_all(texts: Iterable[str], most: int = 8) -> str:
+    """Return a list of quotations for a message."""
+    items = list(texts)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(quote, items[:most])) + rest
