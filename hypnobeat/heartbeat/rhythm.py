@@ -138,7 +138,9 @@ def _mark_fixed_rate(minutes: Ints, log_rr: Floats, n_epochs: int) -> Bools:
         # Deep sleep can be very steady for a while, so a shorter look must be steadier still.
         limit = _FIXED_RATE_DRIFT * width / _FIXED_RATE_WINDOW_MIN
         distances, drift = _measure_drift(sliding_window_view(log_rr, width))
-        starts, offsets = np.nonzero((drift < limit)[:, None] & (distances < 5 * limit))
+        if np.mean(drift < limit) < 0.5:
+            limit /= 2  # One steady spell in a whole night is more likely to be chance.
+        starts, offsets = np.nonzero((drift < limit)[:, None] & (distances < 5 * _FIXED_RATE_DRIFT))
         fixed[minutes[starts + offsets]] = True
     return np.repeat(_vote(fixed), 2)[:n_epochs]
 

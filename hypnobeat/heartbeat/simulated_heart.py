@@ -40,6 +40,8 @@ def draw_beat_times(
     overnight_slowing = 0.06 * (np.minimum(grid_s / (6 * 3600), 1) - 0.5)
     log_rr = _follow(stages, _LEVEL) + overnight_slowing + rng.uniform(0.75, 1.2) * variation
     rr_s = rng.uniform(0.85, 1.08) * np.exp(log_rr)
+    # Even the steadiest deep sleep wanders over minutes; only a paced heart does not.
+    rr_s *= np.exp(0.012 * _draw_noise(rng, len(grid_s), 0.0003, 0.002, slope=1))
     phase = np.r_[0, np.cumsum(1 / (rr_s[1:] * _GRID_HZ))]
     return np.interp(np.arange(0.5, phase[-1] - 0.3), phase, grid_s).round(4)
 

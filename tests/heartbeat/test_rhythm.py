@@ -35,6 +35,7 @@ def bigeminy(count):
         pytest.param(lambda: beats_of(sinus_intervals(NIGHT, breathing=0.12)), id="young"),
         pytest.param(lambda: beats_of(sinus_intervals(NIGHT, 0.8, 0.002, 0.01)), id="old"),
         pytest.param(lambda: beats_of(with_ectopy(sinus_intervals(NIGHT), 30)), id="some-ectopy"),
+        pytest.param(lambda: simulate_night(0, ahi=2).beats, id="long-deep-sleep"),
         pytest.param(lambda: simulate_night(0, ahi=80).beats, id="severe-apnea"),
     ],
 )
