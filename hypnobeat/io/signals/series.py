@@ -21,7 +21,7 @@ _SLOWEST_SAMPLE_COUNT = 520
 def is_rising(values: Floats) -> bool:
     known = values[~np.isnan(values)]
     steps = np.diff(known)
-    return len(known) > 2 and known[-1] > known[0] and bool((steps >= 0).mean() > 0.95)
+    return len(known) > 2 and bool(known[-1] > known[0] and (steps >= 0).mean() > 0.95)
 
 
 def is_counter(values: Floats) -> bool:
@@ -121,7 +121,7 @@ def _guess_unit(usual: float) -> str | None:
 def _has_r_waves(values: Floats) -> bool:
     """Return whether these are an ECG in converter steps, which can lie around 1000 as ms do.
 
-    An ECG has tall peaks all along, several samples wide; an ectopic beat is short, then long.
+    An ECG is smooth, or has tall peaks all along; an ectopic beat is short and then long.
     """
     windows = values[: len(values) // 500 * 500].reshape(-1, 500)
     if len(windows) < 2:
@@ -129,6 +129,6 @@ def _has_r_waves(values: Floats) -> bool:
     centred = windows - np.median(windows, axis=1, keepdims=True)
     is_peaked = np.abs(centred).max(axis=1) > 6 * np.median(np.abs(centred), axis=1)
     steps = np.diff(centred, axis=1)
-    is_smooth = (steps[:, 1:] * steps[:, :-1]).sum(axis=1) > -0.05 * (steps**2).sum(axis=1)
-    is_spiky = np.abs(steps).max(axis=1) > 12 * np.median(np.abs(steps), axis=1)
-    return bool((is_peaked & is_smooth & is_spiky).mean() > 0.7)
+    smoothness = (steps[:, 1:] * steps[:, :-1]).sum(axis=1) / ((steps**2).sum(axis=1) + 1e-12)
+    is_spiky = np.abs(steps).max(axis=1) > 10 * np.median(np.abs(steps), axis=1)
+    return bool(((smoothness > 0.45) | (is_peaked & is_spiky & (smoothness > -0.1))).mean() > 0.7)

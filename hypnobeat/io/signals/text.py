@@ -109,7 +109,8 @@ def _unpack_intervals(rows: Rows, index: int) -> tuple[Column, np.ndarray]:
     owners: list[int] = []
     for owner, (cell, line) in enumerate(zip(column.cells, rows.lines, strict=True)):
         is_grouped_number = is_number(cell) and re.match(r"\d\d?\s", cell)
-        parts = [cell] if is_grouped_number else _BETWEEN_INTERVALS.split(cell)
+        parts = [part for part in _BETWEEN_INTERVALS.split(cell) if part]
+        parts = parts if all(map(is_number, parts)) and not is_grouped_number else [cell]
         parts += [extra.strip(" []") for extra in rows.extra.get(line, ())]
         parts = [part for part in parts if part] or [""]
         cells += parts

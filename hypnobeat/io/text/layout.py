@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from hypnobeat.io.text.clock import is_clock
 from hypnobeat.io.text.column import is_number
@@ -83,14 +84,14 @@ def _count_names(cells: Sequence[str], is_name: WordTest) -> int:
 
 
 def _find_separator(lines: Sequence[str], is_name: WordTest) -> str:
-    for line in lines:
-        for separator in _SEPARATORS:
-            if separator in line and _count_names(split_line(line, separator), is_name) > 1:
-                return separator
     last = [_QUOTED.sub("", line) for line in lines[-3:]]
-    for separator in _SEPARATORS:
-        if 2 * sum(separator in line for line in last) >= max(len(last), 1):
-            return separator
+    in_rows = [s for s in _SEPARATORS if 2 * sum(s in line for line in last) >= max(len(last), 1)]
+    for separators, least in ((_SEPARATORS, 2), (in_rows, 1)):
+        for line, separator in product(lines, separators):
+            if separator in line and _count_names(split_line(line, separator), is_name) >= least:
+                return separator
+    if in_rows:
+        return in_rows[0]
     return SPACES if lines and all(map(_is_spaced_row, lines[-2:])) else ONE_COLUMN
 
 

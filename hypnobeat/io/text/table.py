@@ -121,7 +121,7 @@ def _without_comments(lines: list[tuple[int, str]], is_name: WordTest) -> list[t
     """Leave out comments, but for a header written as one, as `numpy.savetxt` does."""
     kept = [item for item in lines if not is_comment(item[1])]
     above = [item for item in lines if not kept or item[0] < kept[0][0]]
-    if above:
+    if above and kept and kept[0][1].lstrip(" +-.")[:1].isdigit():
         number, comment = above[-1][0], above[-1][1].lstrip("#%/ ")
         cells = re.split(r"[\t;,|]", comment)
         if any(is_name(split_unit(cell)[0]) for cell in cells):
