@@ -1,9 +1,9 @@
 """Arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 Cohorts = Annotated[
     list[Path], Argument(metavar="COHORT...", help="Folders of nights, or manifest CSV files.")
@@ -28,3 +28,19 @@ Unit = Annotated[str | None, Option(metavar="ms|s", help="Unit of the intervals 
 StageCoding = Annotated[
     str | None, Option(metavar="CODING", help="What the numbers in a file of stages mean.")
 ]
+
+
+def check_feature_sets(given: Any) -> Any:
+    """Refuse an unknown set as bad usage, and spread `a,b` over a repeatable option."""
+    from hypnobeat.domain.errors import InputError
+    from hypnobeat.features.sets import list_families
+
+    single = isinstance(given, str)
+    names = [given] if single else [name for text in given or () for name in text.split(",")]
+    names = [name.replace(" ", "").lower() for name in names]
+    try:
+        for name in names:
+            list_families(name)
+    except InputError as error:
+        raise BadParameter(f"{error.cause}. {error.remedy}.") from error
+    return names[0] if single else names

@@ -25,7 +25,7 @@ def describe_tachogram(log_rr: Floats) -> dict[str, Floats]:
     """Return the descriptors of a tachogram without gaps, one value per epoch."""
     columns = _describe_shape(log_rr)
     for window_s, edges_hz in _BANDS_HZ.items():
-        frequencies_hz, power = _spectrogram(log_rr, window_s, edges_hz[-1])
+        frequencies_hz, power = compute_spectrogram(log_rr, window_s, edges_hz[-1])
         band = np.digitize(frequencies_hz, edges_hz) - 1
         in_bands = power @ (band[:, None] == np.arange(len(edges_hz) - 1)).astype(np.float32)
         for low_hz, values in zip(edges_hz, np.log(in_bands + _POWER_FLOOR).T, strict=False):
@@ -75,7 +75,7 @@ def _fourier_basis(length: int, rate_hz: float, top_hz: float) -> tuple[Floats, 
     return (cycles * rate_hz / length).astype(np.float32), basis.astype(np.float32)
 
 
-def _spectrogram(log_rr: Floats, window_s: int, top_hz: float) -> tuple[Floats, Floats]:
+def compute_spectrogram(log_rr: Floats, window_s: int, top_hz: float) -> tuple[Floats, Floats]:
     """Return frequencies, and the variance in each for a window centred on each epoch."""
     length = round(window_s * RATE_HZ)
     padded = np.pad(log_rr.ravel(), (length - SAMPLES_PER_EPOCH) // 2, mode="reflect")

@@ -1,0 +1,37 @@
+"""The command `features`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, echo
+
+from hypnobeat.cli.options import Channel, OutFile, Rate, Unit, check_feature_sets
+
+
+def features(
+    recording: Annotated[Path, Argument(metavar="INPUT", help="A file of ECG or of beats.")],
+    out: OutFile,
+    feature_set: Annotated[
+        str,
+        Option("--features", metavar="SET", help="Such as context.", callback=check_feature_sets),
+    ] = "classic",
+    channel: Channel = None,
+    rate_hz: Rate = None,
+    unit: Unit = None,
+) -> None:
+    """Write the features of each 30 s epoch."""
+    from hypnobeat.domain.errors import InputError
+    from hypnobeat.features.sets import tabulate_features
+    from hypnobeat.heartbeat.loading import load_night
+    from hypnobeat.io.options import ReadOptions
+    from hypnobeat.io.tables import write_csv
+
+    night = load_night(recording, ReadOptions(channel, rate_hz, unit))
+    if out.exists() and out.samefile(recording):
+        raise InputError(out, "this is the input", "Name another file with --out")
+    columns = tabulate_features(night, feature_set)
+    write_csv(out, columns)
+    for warning in night.warnings:
+        echo(f"Warning: {warning}", err=True)
+    label = "simulated epochs" if night.simulated else "epochs"
+    echo(f"Wrote {len(columns['onset_s'])} {label} to {out}", err=True)

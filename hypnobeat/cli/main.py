@@ -1,0 +1,71 @@
+"""The program `hypnobeat`: its commands, and how it ends."""
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from hypnobeat.cli import features, files, heartbeat, predict, study, training
+from hypnobeat.domain.errors import HypnobeatError
+from hypnobeat.version import __version__
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+app = typer.Typer(
+    name="hypnobeat",
+    rich_markup_mode=None,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    predict.demo,
+    predict.predict,
+    training.train,
+    training.evaluate,
+    training.compare,
+    study.study,
+    files.inspect,
+    heartbeat.beats,
+    features.features,
+    heartbeat.simulate,
+    files.fetch,
+    predict.serve,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"hypnobeat {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _describe(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Sleep stages and sleep-apnea severity from one night of ECG or heartbeats."""
+
+
+def main() -> None:
+    # A night's matrices are too small to gain from threads; --jobs is what uses more cores.
+    for variable in _THREAD_VARIABLES:
+        os.environ.setdefault(variable, "1")
+    # A result must not be lost to a terminal that cannot show a κ or a file's name.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        app(prog_name="hypnobeat")
+    except HypnobeatError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        sys.exit(f"error: {cause}. Check the path, its permissions and the free space.")
+    except MemoryError:
+        sys.exit("error: there is not enough memory. Use fewer nights, or fewer --jobs.")

@@ -1,0 +1,60 @@
+"""Arrays kept on disk under a digest of all that they were computed from."""
+
+import hashlib
+import os
+import zipfile
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnobeat.domain.errors import InputError
+from hypnobeat.io.atomic import atomic_file
+
+Arrays = dict[str, NDArray[Any]]
+_FOLDERS_BEHIND_FEATURES = ("domain", "io", "heartbeat", "features")
+
+
+def find_cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "hypnobeat"
+    return Path(os.environ.get("HYPNOBEAT_CACHE") or home).expanduser().absolute()
+
+
+def make_key(paths: Iterable[Path], settings: object) -> str:
+    """Return a digest of the files' names and content, the settings, and the code."""
+    digest = hashlib.sha256(f"{digest_code()} {settings!r}".encode(errors="replace"))
+    for path in paths:
+        try:
+            with path.open("rb") as file:
+                digest.update(os.fsencode(path.name) + hashlib.file_digest(file, "sha256").digest())
+        except OSError as error:
+            cause = f"it cannot be read ({error.strerror})"
+            raise InputError(path, cause, "Check the path and its permissions") from error
+    return digest.hexdigest()[:32]
+
+
+@cache
+def digest_code() -> str:
+    """The source itself stands for the version, so that an edit needs no number raised."""
+    package = Path(__file__).parents[1]
+    digest = hashlib.sha256(np.__version__.encode())
+    for folder in _FOLDERS_BEHIND_FEATURES:
+        for path in sorted((package / folder).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def recall(entry: Path, compute: Callable[[], Arrays]) -> Arrays:
+    """Return the arrays stored at `entry`; compute and store them if it is absent or damaged."""
+    unreadable = (OSError, EOFError, ValueError, zipfile.BadZipFile)
+    with suppress(*unreadable), entry.open("rb") as file, np.load(file) as stored:
+        return dict(stored)
+    arrays = compute()
+    # A cache that cannot be written only costs time.
+    with suppress(InputError), atomic_file(entry) as temporary:
+        np.savez(temporary, allow_pickle=False, **arrays)
+    return arrays

@@ -1,0 +1,96 @@
+"""The named feature sets. Join names with `+` for their union, as in `time+dfa`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.domain.constants import EPOCH_S
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.night import Night
+from hypnobeat.domain.signals import Intervals
+from hypnobeat.features.sequence import SequenceInputs, prepare_sequence
+from hypnobeat.heartbeat.cleaning import clean_intervals
+
+# A model file names the version of each family that it needs. A family whose values change gets
+# a new version, and the old one stays available, because stored models depend on it.
+FAMILY_VERSIONS = {
+    "time": 1,
+    "spectral": 1,
+    "dfa": 1,
+    "pole": 1,
+    "wigner": 1,
+    "context": 1,
+    "tachogram": 1,
+}
+_ALIASES = {"classic": ("time", "spectral", "dfa", "pole")}
+# These span orders of magnitude, which would put a linear model at an unfair disadvantage.
+_LOGGED_FOR_MODELS = frozenset({"sdnn", "vlf", "lf", "hf", "lf_hf"})
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """What the models read: for each family, a matrix with one row per epoch."""
+
+    families: Mapping[str, Floats]
+
+    @property
+    def n_epochs(self) -> int:
+        return len(next(iter(self.families.values())))
+
+    @cached_property
+    def sequence(self) -> SequenceInputs:
+        """The networks' view of the tachogram, computed once for all of them."""
+        return prepare_sequence(self.families["tachogram"])
+
+    def stack(self, feature_set: str) -> Floats:
+        return np.hstack([self.families[family] for family in list_families(feature_set)])
+
+
+def list_families(feature_set: str) -> tuple[str, ...]:
+    """Return the families that make up a set."""
+    names = [name.strip() for name in feature_set.lower().split("+")]
+    families = tuple(dict.fromkeys(f for name in names for f in _ALIASES.get(name, (name,))))
+    if not FAMILY_VERSIONS.keys() >= set(families):
+        known = ", ".join([*_ALIASES, *FAMILY_VERSIONS])
+        remedy = f"Choose from {known}, or join several with '+'"
+        raise InputError("--features", f"there is no set '{feature_set}'", remedy)
+    return families
+
+
+def extract_features(intervals: Intervals, feature_set: str = "classic") -> dict[str, Floats]:
+    """Return the columns of a set, each with one value per 30 s epoch and NaN where undefined."""
+    columns: dict[str, Floats] = {}
+    for family in list_families(feature_set):
+        # Imported on demand, so that a prediction loads only the families that its models use.
+        module = import_module(f"hypnobeat.features.{family}")
+        columns |= getattr(module, f"extract_{family}")(intervals)
+    return columns
+
+
+def extract_matrix(intervals: Intervals, family: str) -> Floats:
+    """Return one family as the models read it."""
+    columns = [
+        np.log(np.maximum(values, 1e-3)) if name in _LOGGED_FOR_MODELS else values
+        for name, values in extract_features(intervals, family).items()
+    ]
+    matrix = np.array(columns, np.float32).T
+    return np.where(np.isfinite(matrix), matrix, np.float32(np.nan))
+
+
+def extract_for_models(intervals: Intervals, families: Iterable[str]) -> Features:
+    return Features({family: extract_matrix(intervals, family) for family in families})
+
+
+def tabulate_features(night: Night, feature_set: str) -> dict[str, Floats]:
+    """Return `onset_s`, the columns of a set, and each epoch's `quality`."""
+    intervals = clean_intervals(night.beats)
+    if not intervals.usable.any():
+        remedy = "Check the channel and the unit with `hypnobeat inspect`"
+        raise InputError(night.source or night.name, "no epoch has usable heartbeats", remedy)
+    onsets_s = np.arange(intervals.n_epochs) * EPOCH_S
+    columns = extract_features(intervals, feature_set)
+    return {"onset_s": onsets_s, **columns, "quality": intervals.quality}

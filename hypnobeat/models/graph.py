@@ -1,0 +1,72 @@
+"""A fitted estimator as an ONNX graph, and how to run it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats
+from hypnobeat.features.sets import Features
+
+TABLE, SEQUENCE = "table", "sequence"
+
+
+class GraphError(RuntimeError):
+    """A graph that cannot be run on the features that it names."""
+
+
+@dataclass(frozen=True)
+class Graph:
+    """One member of a model.
+
+    Attributes
+    ----------
+    onnx : the serialised graph; its last output holds the probabilities.
+    kind : a `table` graph reads feature rows, a `sequence` graph a whole night's tachogram.
+    features : the feature set that it reads.
+    classes : the class of each output column; a class absent from training has none.
+    weight : its share of the model's mean, before the weights are scaled to a sum of 1.
+    """
+
+    onnx: bytes
+    kind: str
+    features: str
+    classes: tuple[int, ...]
+    weight: float = 1.0
+
+    def predict_proba(self, features: Features, n_classes: int) -> Floats:
+        inputs: tuple[Floats, ...]
+        if self.kind == SEQUENCE:
+            inputs = features.sequence.as_batch()
+        else:
+            inputs = (np.ascontiguousarray(features.stack(self.features)),)
+        probabilities = np.zeros((features.n_epochs, n_classes))
+        try:
+            names = [port.name for port in self._session.get_inputs()]
+            output = self._session.run(None, dict(zip(names, inputs, strict=True)))[-1]
+            rows = output.reshape(-1, len(self.classes))
+            probabilities[:, self.classes] = rows[: features.n_epochs]
+        except Exception as error:  # onnxruntime's errors share no narrower base class
+            raise GraphError(f"a graph does not run: {' '.join(str(error).split())}") from error
+        if not np.allclose(probabilities.sum(axis=1), 1, atol=1e-3):
+            raise GraphError("a graph does not return probabilities")
+        return probabilities
+
+    @cached_property
+    def _session(self) -> Any:
+        import onnxruntime
+
+        onnxruntime.disable_telemetry_events()
+        options = onnxruntime.SessionOptions()
+        # A night takes milliseconds: threads and graph rewriting cost more than they save.
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        options.enable_cpu_mem_arena = options.enable_mem_pattern = False
+        options.log_severity_level = 4
+        return onnxruntime.InferenceSession(
+            self.onnx, options, ["CPUExecutionProvider"], enable_fallback=False
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_session"}

@@ -1,0 +1,1 @@
+"""The sequence network. Training it needs torch; predicting with its ONNX graph does not."""

@@ -1,0 +1,57 @@
+"""An endless stream of training batches, cut from variations of the nights."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from hypnobeat.domain.arrays import fit_length
+from hypnobeat.domain.hypnogram import UNSCORED
+from hypnobeat.features.sequence import prepare_sequence
+from hypnobeat.models.neural.augmentation import Labelled, augment
+
+Arrays = tuple[NDArray[Any], ...]
+# Varying a night costs as much as learning from it, so each variation serves several batches.
+_POOL_NIGHTS, _NEW_PER_BATCH = 48, 2
+_FILLS = (0, 0, 0, UNSCORED)
+
+
+class Batches(Iterator[Arrays]):
+    """Yields descriptors, wave, presence and labels, each shaped (crops, epochs, ...)."""
+
+    def __init__(
+        self,
+        nights: Sequence[Labelled],
+        shape: tuple[int, int],
+        wake_class: int | None,
+        random: Generator,
+    ) -> None:
+        self._nights, self._wake_class, self._random = nights, wake_class, random
+        self._crops, self._epochs = shape
+        self._pool: deque[Arrays] = deque(maxlen=_POOL_NIGHTS)
+        self._vary(_POOL_NIGHTS)
+
+    def list_descriptors(self) -> NDArray[Any]:
+        return np.concatenate([night[0] for night in self._pool])
+
+    def __next__(self) -> Arrays:
+        self._vary(_NEW_PER_BATCH)
+        chosen = self._random.choice(_POOL_NIGHTS, self._crops, replace=False)
+        crops = [self._crop(self._pool[index]) for index in chosen]
+        return tuple(np.stack(parts) for parts in zip(*crops, strict=True))
+
+    def _vary(self, count: int) -> None:
+        for index in self._random.integers(len(self._nights), size=count):
+            tachogram, labels = augment(self._nights[index], self._random, self._wake_class)
+            self._pool.append((*prepare_sequence(tachogram), labels))
+
+    def _crop(self, night: Arrays) -> Arrays:
+        length = len(night[0])
+        # A random centre, moved inside, shows the ends of a night as often as its middle.
+        centre = self._random.integers(length)
+        first = np.clip(centre - self._epochs // 2, 0, max(length - self._epochs, 0))
+        parts = zip(night, _FILLS, strict=True)
+        return tuple(fit_length(values[first:], self._epochs, fill) for values, fill in parts)

@@ -1,0 +1,118 @@
+"""The network: an encoder per epoch, then dilated convolutions and an LSTM across epochs."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from hypnobeat.features.sequence import BLOCK_EPOCHS, WAVE_CHANNELS
+
+
+class Network(nn.Module):
+    """Maps a batch of `SequenceInputs` to class logits, (nights, epochs, classes).
+
+    Convolutions are written as matrix products on channel-last data, which a CPU does fastest.
+    """
+
+    def __init__(
+        self,
+        mean: Tensor,
+        spread: Tensor,
+        n_classes: int,
+        width: int,
+        wave_width: int,
+        dilations: Sequence[int],
+        dropout: float,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("spread", spread)
+        self.dropout = dropout
+        self.descriptors = nn.Linear(len(mean), 2 * width)
+        self.wave = WaveEncoder(wave_width, 2 * width) if wave_width else None
+        self.merge = nn.Linear(2 * width, width)
+        self.blocks = nn.ModuleList(DilatedBlock(width, step, dropout) for step in dilations)
+        self.memory_norm = nn.LayerNorm(width)
+        self.memory = nn.LSTM(width, width // 2, batch_first=True, bidirectional=True)
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_classes))
+
+    def forward(self, descriptors: Tensor, wave: Tensor, present: Tensor) -> Tensor:
+        descriptors = ((descriptors - self.mean) / self.spread).clamp(-5, 5)
+        hidden = self.descriptors(self._disturb(descriptors) if self.training else descriptors)
+        if self.wave is not None:
+            hidden = hidden + self.wave(wave)
+        hidden = self.merge(hidden.relu()) * present
+        for block in self.blocks[:-2]:
+            hidden = block(hidden, present)
+        hidden = hidden + self._remember(hidden, present)
+        for block in self.blocks[-2:]:
+            hidden = block(hidden, present)
+        return self.head(hidden)
+
+    def _disturb(self, descriptors: Tensor) -> Tensor:
+        """Hide and shift descriptors for a whole night, as one person differs from the next."""
+        nights, _, columns = descriptors.shape
+        unscaled = torch.arange(columns) < columns // 2 - 1
+        shift = torch.randn(nights, 1, columns) * unscaled * 2.5 * self.dropout
+        return _drop_channels(descriptors, self.dropout) + shift
+
+    def _remember(self, hidden: Tensor, present: Tensor) -> Tensor:
+        nights, _, width = hidden.shape
+        with torch.autocast("cpu", enabled=False):
+            inputs = self.memory_norm(hidden.float()) * present
+            blocks = self.memory(inputs.reshape(nights, -1, BLOCK_EPOCHS, width).mean(2))[0]
+        return torch.cat([blocks] * BLOCK_EPOCHS, 2).reshape(nights, -1, width).to(hidden.dtype)
+
+
+class WaveEncoder(nn.Module):
+    """Three strided convolutions over the 64 samples of each epoch."""
+
+    def __init__(self, width: int, outputs: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(8 * WAVE_CHANNELS, width)
+        self.second = nn.Linear(4 * width, width * 3 // 2)
+        self.third = nn.Linear(6 * width, 2 * width)
+        self.from_mean = nn.Linear(width * 3 // 2, outputs)
+        self.from_order = nn.Linear(8 * width, outputs)
+
+    def forward(self, wave: Tensor) -> Tensor:
+        nights, epochs, _ = wave.shape
+        first = self.first(_cut_windows(wave.reshape(nights, -1, WAVE_CHANNELS), 4)).relu()
+        second = self.second(_cut_windows(first, 2)).relu()
+        third = self.third(_cut_windows(second, 2)).relu()
+        mean = second.reshape(nights, epochs, 8, self.second.out_features).mean(2)
+        ordered = third.reshape(nights, epochs, self.from_order.in_features)
+        return self.from_mean(mean) + self.from_order(ordered)
+
+
+class DilatedBlock(nn.Module):
+    """A residual convolution over an epoch and the two that lie `step` epochs away."""
+
+    def __init__(self, width: int, step: int, dropout: float) -> None:
+        super().__init__()
+        self.step, self.dropout = step, dropout
+        self.norm = nn.LayerNorm(width)
+        self.mix = nn.Linear(3 * width, width)
+
+    def forward(self, hidden: Tensor, present: Tensor) -> Tensor:
+        own = self.norm(hidden) * present
+        padded = _pad_time(own, self.step)
+        taps = torch.cat([padded[:, : -2 * self.step], own, padded[:, 2 * self.step :]], 2)
+        change = self.mix(taps).relu()
+        return hidden + (_drop_channels(change, self.dropout) if self.training else change)
+
+
+def _pad_time(values: Tensor, steps: int) -> Tensor:
+    return functional.pad(values, (0, 0, steps, steps))
+
+
+def _cut_windows(samples: Tensor, stride: int) -> Tensor:
+    """Return a window of twice `stride` samples at every `stride`, flattened into channels."""
+    nights, _, channels = samples.shape
+    halves = _pad_time(samples, stride // 2).reshape(nights, -1, stride * channels)
+    return torch.cat([halves[:, :-1], halves[:, 1:]], 2)
+
+
+def _drop_channels(values: Tensor, share: float) -> Tensor:
+    return values * functional.dropout(torch.ones_like(values[:, :1]), share)

@@ -1,0 +1,102 @@
+"""Fit a recipe's members to nights, and return them as ONNX graphs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hypnobeat.domain.arrays import Ints, fit_length
+from hypnobeat.domain.errors import InputError
+from hypnobeat.domain.hypnogram import UNSCORED
+from hypnobeat.features.examples import Example
+from hypnobeat.features.sets import list_families
+from hypnobeat.models.graph import SEQUENCE, TABLE, Graph
+from hypnobeat.models.tabular import export_tabular, make_boosting, make_lda
+from hypnobeat.models.tasks import Task
+from hypnobeat.training.dataset import name_cohorts
+from hypnobeat.training.recipe import Recipe
+
+_FEWEST_EPOCHS = 20
+_FEWEST_COLUMNS_PER_TREE = 8
+
+
+def fit_graphs(recipe: Recipe, examples: Sequence[Example]) -> tuple[Graph, ...]:
+    """Return the graphs of a recipe, trained on those of `examples` that have labels."""
+    return weigh_graphs(recipe, [fit_member(recipe, examples, m) for m in list_members(recipe)])
+
+
+def list_members(recipe: Recipe) -> list[tuple[str, int]]:
+    """Return the kind and the seed of each graph."""
+    counts = {member: recipe.settings_of(member).get("count", 1) for member in recipe.members}
+    return [(kind, recipe.seed + i) for kind, count in counts.items() for i in range(count)]
+
+
+def weigh_graphs(recipe: Recipe, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
+    """Give boosting its share of an ensemble, and the networks the rest."""
+    if recipe.estimator != "ensemble":
+        return tuple(graphs)
+    share = recipe.settings_of("ensemble")["boosting_share"]
+    shares, kinds = {TABLE: share, SEQUENCE: 1 - share}, [graph.kind for graph in graphs]
+    return tuple(replace(g, weight=shares[g.kind] / kinds.count(g.kind)) for g in graphs)
+
+
+def fit_member(recipe: Recipe, examples: Sequence[Example], member: tuple[str, int]) -> Graph:
+    kind, seed = member
+    nights = [example for example in examples if example.has_labels(recipe.task.name)]
+    labels = [_label_epochs(night, recipe.task) for night in nights]
+    _check_labels(labels, recipe.task, examples)
+    # One thread everywhere keeps sums in one order, so local and cluster runs agree exactly.
+    with threadpool_limits(1):
+        if kind == "network":
+            return _fit_network(recipe, nights, labels, seed)
+        return _fit_table(recipe, nights, labels, kind)
+
+
+def _label_epochs(night: Example, task: Task) -> Ints:
+    per_epoch = np.repeat(night.labels[task.name], task.epochs_per_step)
+    return np.where(night.scorable, fit_length(per_epoch, len(night.scorable), UNSCORED), UNSCORED)
+
+
+def _check_labels(labels: list[Ints], task: Task, examples: Sequence[Example]) -> None:
+    known = np.concatenate([np.empty(0, int), *(night[night != UNSCORED] for night in labels)])
+    classes = [task.classes[code] for code in np.unique(known)]
+    if len(classes) < 2 or len(known) < _FEWEST_EPOCHS:
+        cause = (
+            f"the training subjects of a fold have {len(known)} usable labelled epochs, of "
+            f"{' and '.join(classes) or 'no class'} only"
+        )
+        remedy = "Add subjects, so that two classes each occur in at least two of them"
+        raise InputError(name_cohorts(examples), cause, remedy)
+
+
+def _fit_table(recipe: Recipe, nights: list[Example], labels: list[Ints], kind: str) -> Graph:
+    pairs = list(zip(nights, labels, strict=True))
+    rows = np.concatenate([n.features.stack(recipe.features)[y != UNSCORED] for n, y in pairs])
+    truth = np.concatenate([y[y != UNSCORED] for y in labels])
+    settings = recipe.settings_of(kind)
+    if kind == "lda":
+        estimator = make_lda(**settings)
+    else:
+        # A share of a small set would leave each tree a single column.
+        floor = min(_FEWEST_COLUMNS_PER_TREE / rows.shape[1], 1.0)
+        settings["colsample_bytree"] = max(settings["colsample_bytree"], floor)
+        estimator = make_boosting(recipe.seed, **settings)
+    estimator.fit(rows, truth)
+    features = "+".join(list_families(recipe.features))
+    return Graph(export_tabular(estimator), TABLE, features, tuple(estimator.classes_.tolist()))
+
+
+def _fit_network(recipe: Recipe, nights: list[Example], labels: list[Ints], seed: int) -> Graph:
+    from hypnobeat.models.neural.estimator import TachogramNetwork
+    from hypnobeat.models.neural.export import export_network
+
+    settings = recipe.settings_of("network")
+    del settings["count"]
+    estimator = TachogramNetwork(**settings, random_state=seed).fit(
+        np.concatenate([night.features.families["tachogram"] for night in nights]),
+        np.concatenate(labels),
+        np.repeat(np.arange(len(nights)), [len(night) for night in labels]),
+    )
+    classes = tuple(estimator.classes_.tolist())
+    return Graph(export_network(estimator.network_), SEQUENCE, "tachogram", classes)

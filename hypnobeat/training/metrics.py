@@ -1,0 +1,154 @@
+"""Agreement with the scorer, from confusion matrices, with bootstrap intervals over subjects.
+
+A confusion matrix has a row per scored class, and a column per predicted class plus a last one
+for steps that the model left unscored. Those count as wrong.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hypnobeat.domain.arrays import Floats, Ints, fit_length
+from hypnobeat.domain.hypnogram import UNSCORED
+from hypnobeat.features.examples import Example
+from hypnobeat.models.tasks import STAGES, Task
+
+Measure = Callable[[Floats], Floats]
+_RESAMPLES = 2000
+_CALIBRATION_BINS = 15
+_MERGED_STAGES = {"3": (0, 1, 1, 2), "2": (0, 1, 1, 1)}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a model said about one labelled night, step by step."""
+
+    example: Example
+    truth: Ints
+    predicted: Ints
+    probabilities: Floats
+
+    @classmethod
+    def of(cls, example: Example, task: Task, labels: Ints, probabilities: Floats) -> "Outcome":
+        truth = example.labels[task.name]
+        padded = fit_length(labels, len(truth), UNSCORED)
+        return cls(example, truth, padded, fit_length(probabilities, len(truth), np.nan))
+
+    @property
+    def confusion(self) -> Floats:
+        n_classes = self.probabilities.shape[1]
+        counts = np.zeros((n_classes, n_classes + 1))
+        labelled = self.truth != UNSCORED
+        np.add.at(counts, (self.truth[labelled], self.predicted[labelled]), 1)
+        return counts
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its 90 % bootstrap interval, which is NaN for a single subject."""
+
+    value: float
+    low: float
+    high: float
+
+    def format(self, digits: int = 3) -> str:
+        if np.isnan(self.value):
+            return "undefined"
+        interval = f" ({self.low:.{digits}f} to {self.high:.{digits}f})"
+        return f"{self.value:.{digits}f}" + ("" if np.isnan(self.low) else interval)
+
+
+def accuracy(confusion: Floats) -> Floats:
+    return _ratio(np.trace(confusion, axis1=-2, axis2=-1), confusion.sum(axis=(-2, -1)))
+
+
+def kappa(confusion: Floats) -> Floats:
+    by_chance = (confusion.sum(axis=-1) * confusion.sum(axis=-2)[..., :-1]).sum(axis=-1)
+    chance = _ratio(by_chance, confusion.sum(axis=(-2, -1)) ** 2)
+    return _ratio(accuracy(confusion) - chance, 1 - chance)
+
+
+def f1(confusion: Floats, of: int) -> Floats:
+    both = confusion[..., of, :].sum(axis=-1) + confusion[..., of].sum(axis=-1)
+    return _ratio(2 * confusion[..., of, of], both)
+
+
+def recall(confusion: Floats, of: int) -> Floats:
+    return _ratio(confusion[..., of, of], confusion[..., of, :].sum(axis=-1))
+
+
+def list_measures(task: Task) -> dict[str, Measure]:
+    """Return a task's measures by name; the first is its headline."""
+    f1s: dict[str, Measure] = {
+        f"f1_{name}": partial(f1, of=code) for code, name in enumerate(task.classes)
+    }
+    if task != STAGES:
+        rates = {"sensitivity": partial(recall, of=1), "specificity": partial(recall, of=0)}
+        return {"accuracy": accuracy, "kappa": kappa, **rates, **f1s}
+    measures: dict[str, Measure] = {"kappa": kappa, "accuracy": accuracy}
+    for count, groups in _MERGED_STAGES.items():
+        measures[f"kappa_{count}"] = partial(_after_merging, kappa, groups)
+        measures[f"accuracy_{count}"] = partial(_after_merging, accuracy, groups)
+    return measures | f1s
+
+
+def score(outcomes: Sequence[Outcome], task: Task) -> dict[str, Estimate]:
+    """Return each measure over all steps pooled."""
+    confusions = resample_confusions(outcomes)
+    scores = {name: summarise(measure(confusions)) for name, measure in list_measures(task).items()}
+    bins = _resample_sums(outcomes, [count_confidence(outcome) for outcome in outcomes])
+    error = _ratio(np.abs(bins[:, 1] - bins[:, 2]).sum(axis=1), bins[:, 0].sum(axis=1))
+    return scores | {"calibration_error": summarise(error)}
+
+
+def score_difference(
+    first: Sequence[Outcome], second: Sequence[Outcome], measure: Measure
+) -> Estimate:
+    """Return first minus second on the same nights, resampling the same subjects for both."""
+    return summarise(measure(resample_confusions(first)) - measure(resample_confusions(second)))
+
+
+def count_confidence(outcome: Outcome) -> Floats:
+    """Per bin of the greatest probability: steps, their summed confidence, and those right."""
+    known = (outcome.truth != UNSCORED) & (outcome.predicted != UNSCORED)
+    probabilities = outcome.probabilities[known]
+    confidence = probabilities.max(axis=1)
+    bins = np.minimum(confidence * _CALIBRATION_BINS, _CALIBRATION_BINS - 1).astype(int)
+    right = probabilities.argmax(axis=1) == outcome.truth[known]
+    return np.array([np.bincount(bins, w, _CALIBRATION_BINS) for w in (None, confidence, right)])
+
+
+def resample_confusions(outcomes: Sequence[Outcome]) -> Floats:
+    return _resample_sums(outcomes, [outcome.confusion for outcome in outcomes])
+
+
+def resample_subjects(subjects: Sequence[str]) -> Floats:
+    """Return how often each night counts: once in the first row, then in each resample."""
+    names, index = np.unique(subjects, return_inverse=True)
+    draws = np.random.default_rng(0).multinomial(
+        len(names), np.full(len(names), 1 / len(names)), _RESAMPLES if len(names) > 1 else 0
+    )
+    return np.vstack([np.ones(len(names)), draws])[:, index]
+
+
+def summarise(values: Floats) -> Estimate:
+    """Return the estimate from a measure's value on the data, followed by those on resamples."""
+    resampled = values[1:][np.isfinite(values[1:])]
+    low, high = np.quantile(resampled, [0.05, 0.95]) if len(resampled) else (np.nan, np.nan)
+    return Estimate(float(values[0]), float(low), float(high))
+
+
+def _resample_sums(outcomes: Sequence[Outcome], counts: Sequence[Floats]) -> Floats:
+    weights = resample_subjects([outcome.example.subject for outcome in outcomes])
+    return np.tensordot(weights, np.array(counts), axes=1)
+
+
+def _after_merging(measure: Measure, groups: tuple[int, ...], confusion: Floats) -> Floats:
+    merge = np.eye(max(groups) + 2)[[*groups, -1]]
+    return measure(merge[:-1, :-1].T @ confusion @ merge)
+
+
+def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+    return numerator / np.where(denominator > 0, denominator, np.nan)

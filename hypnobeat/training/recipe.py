@@ -1,0 +1,128 @@
+"""What to train: the task, the estimator, its features and its settings."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
+
+from hypnobeat.domain.errors import InputError, MissingExtraError
+from hypnobeat.domain.hypnogram import WAKE
+from hypnobeat.features.sets import list_families
+from hypnobeat.models.tasks import APNEA, Task
+
+ESTIMATORS = {
+    "lda": ("lda",),
+    "boosting": ("boosting",),
+    "network": ("network",),
+    "ensemble": ("boosting", "network"),
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A setting's default for stages and for apnea, and the range that is accepted."""
+
+    stages: float
+    apnea: float
+    low: float
+    high: float
+
+
+SETTINGS = {
+    "lda.shrinkage": Setting(0.01, 0.01, 1e-6, 1.0),
+    "boosting.n_estimators": Setting(250, 300, 1, 10_000),
+    "boosting.learning_rate": Setting(0.07, 0.05, 1e-4, 1.0),
+    "boosting.num_leaves": Setting(20, 20, 2, 1024),
+    "boosting.min_child_samples": Setting(60, 60, 1, 100_000),
+    "boosting.colsample_bytree": Setting(0.2, 0.2, 0.01, 1.0),
+    "boosting.reg_lambda": Setting(20.0, 20.0, 0.0, 1e4),
+    "network.count": Setting(1, 1, 1, 50),
+    "network.steps": Setting(1200, 600, 1, 1_000_000),
+    "network.width": Setting(64, 48, 8, 512),
+    "network.wave_width": Setting(24, 16, 0, 256),
+    "network.dropout": Setting(0.2, 0.1, 0.0, 0.9),
+    "network.learning_rate": Setting(6e-3, 6e-3, 1e-5, 0.1),
+    "network.weight_decay": Setting(0.3, 0.1, 0.0, 5.0),
+    "ensemble.boosting_share": Setting(0.2, 0.3, 0.01, 0.99),
+}
+_EVEN_SETTINGS = ("network.width", "network.wave_width")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`settings` holds changes to `SETTINGS`. A network reads the tachogram, not `features`."""
+
+    task: Task
+    estimator: str = "boosting"
+    features: str = "context"
+    seed: int = 0
+    settings: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.estimator not in ESTIMATORS:
+            remedy = f"Choose from {', '.join(ESTIMATORS)}"
+            raise InputError("--estimator", f"there is no estimator '{self.estimator}'", remedy)
+        list_families(self.features)
+        for name, value in self.settings.items():
+            self._check_setting(name, value)
+        if "network" in self.members and find_spec("torch") is None:
+            raise MissingExtraError("Training a network", "neural")
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return ESTIMATORS[self.estimator]
+
+    @property
+    def families(self) -> set[str]:
+        """What must be extracted; the AHI always reads the tachogram."""
+        return {"tachogram", *(() if self.estimator == "network" else list_families(self.features))}
+
+    @property
+    def shown_features(self) -> str:
+        return "tachogram" if self.estimator == "network" else self.features
+
+    def list_settings(self) -> dict[str, float]:
+        """Return every setting that this estimator uses, changed or not."""
+        return {
+            name: type(setting.stages)(self.settings.get(name, getattr(setting, self.task.name)))
+            for name, setting in SETTINGS.items()
+            if name.split(".")[0] in (*self.members, self.estimator)
+        }
+
+    def settings_of(self, member: str) -> dict[str, Any]:
+        prefix = f"{member}."
+        settings: dict[str, Any] = {
+            name.removeprefix(prefix): value
+            for name, value in self.list_settings().items()
+            if name.startswith(prefix)
+        }
+        if member == "network":
+            short = {"dilations": (1, 2, 4, 8, 1), "crop_epochs": 128}
+            settings |= short if self.task == APNEA else {"wake_class": WAKE}
+        return settings
+
+    def _check_setting(self, name: str, value: float) -> None:
+        owners = (*self.members, self.estimator)
+        known = [known for known in SETTINGS if known.split(".")[0] in owners]
+        if name not in known:
+            cause = f"{self.estimator} has no setting '{name}'"
+            raise InputError("--set", cause, f"Choose from {', '.join(known)}")
+        setting = SETTINGS[name]
+        step = 2 if name in _EVEN_SETTINGS else 1 if isinstance(setting.stages, int) else 0
+        if not setting.low <= value <= setting.high or (step and value % step):
+            kind = ("a", "a whole", "an even")[step]
+            remedy = f"Give {kind} number from {setting.low:g} to {setting.high:g}"
+            raise InputError("--set", f"{name} cannot be {value:g}", remedy)
+
+
+def parse_settings(assignments: Iterable[str]) -> dict[str, float]:
+    """Return the settings of `NAME=VALUE` texts."""
+    settings = {}
+    for assignment in assignments:
+        name, _, value = assignment.partition("=")
+        try:
+            settings[name.strip()] = float(value)
+        except ValueError:
+            cause = f"'{assignment}' is not NAME=NUMBER"
+            raise InputError("--set", cause, "Write it like network.steps=2000") from None
+    return settings
