@@ -71,7 +71,9 @@ def study_discriminant(
     settings = settings or DiscriminantSettings()
     sample = select_nights(nights)
     measured = sample.measure(partial(_measure_night, rules=settings), workers)
-    severity, measures = sample.classify(SEVERITY), PARAMETER_SETS["all"]
+    # The AHI of an excluded night says nothing about the nights that remain.
+    kept = sample.narrow(measured["vectors"].query("minutes > 0"))
+    severity, measures = kept.classify(SEVERITY), PARAMETER_SETS["all"]
     vectors = pool_nights(measured["vectors"], ["stage"], ["total_power", *measures], "minutes")
     vectors = vectors[vectors["minutes"] > 0].reset_index(drop=True)
     vectors.insert(1, "severity", vectors["subject"].map(severity))

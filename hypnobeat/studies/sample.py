@@ -51,6 +51,11 @@ class Sample:
                 parts[name].append(table)
         return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}
 
+    def narrow(self, table: pd.DataFrame) -> "Sample":
+        """Return the nights that have a row in a table from `measure`."""
+        present = set(zip(table["subject"], table["night"], strict=True))
+        return Sample([n for n in self.nights if (identify_subject(n), n.name) in present])
+
     def classify(self, scheme: SeverityScheme) -> pd.Series:
         """Return each subject's class, from the mean AHI of their nights.
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from scipy import stats
 from statsmodels.multivariate.manova import MANOVA
 
 from hypnobeat.domain.hypnogram import DEEP, LIGHT, REM, STAGE_NAMES, WAKE
+from hypnobeat.domain.signals import Beats
 from hypnobeat.studies.classification import classify_vectors
 from hypnobeat.studies.discriminant import DiscriminantSettings, study_discriminant
 from hypnobeat.studies.manova import run_bonferroni, run_manova
@@ -117,3 +120,9 @@ def test_log_powers_reach_the_tests_but_not_the_reported_vectors(nights):
     tables = study_discriminant(nights[:1], DiscriminantSettings(log_powers=True)).tables
     tested = only_row(tables["bonferroni"], measure="lf", first="wake", second="rem")["mean_first"]
     assert 10**tested == pytest.approx(only_row(tables["vectors"], stage="wake")["lf"])
+
+
+def test_an_excluded_night_does_not_set_its_subjects_severity(nights):
+    excluded = replace(nights[0], name="slow", ahi=90, beats=Beats(np.arange(0, 7200, 2.0), 7200))
+    both = [replace(night, subject="one") for night in (nights[0], excluded)]
+    assert set(study_discriminant(both).tables["vectors"]["severity"]) == {"moderate"}
