@@ -1,6 +1,7 @@
 """What was understood of a file, as plain values and as text."""
 
 from datetime import datetime
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from hypnobeat.io.text.clock import UNKNOWN_DAY
 from hypnobeat.io.text.words import printable
 
 Description = dict[str, Any]
+_MOST_IGNORED = 20
 
 
 def describe_file(path: Path, options: ReadOptions) -> tuple[Description, Recording | None]:
@@ -85,6 +87,7 @@ def _describe_scoring(marks: Marks) -> Description:
         "start": _format_start(start),
         "model_labelled": marks.model_labelled,
         **_count_labels(labels),
+        "ignored": dict(islice(marks.ignored.items(), _MOST_IGNORED)) or None,
         "warnings": list(labels.warnings),
     }
 

@@ -28,8 +28,8 @@ def night_name(path: Path | str) -> str:
 
 
 def name_key(name: str) -> str:
-    """Return what two spellings of one name share, whatever their case and Unicode form."""
-    return unicodedata.normalize("NFC", name).casefold()
+    """Return what two spellings of one name share, whatever their case, spaces and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def pairing_key(name: str) -> str:

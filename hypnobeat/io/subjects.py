@@ -13,7 +13,7 @@ from hypnobeat.io.tables import FORMULA_STARTS
 from hypnobeat.io.text.column import Column
 from hypnobeat.io.text.rows import Rows
 from hypnobeat.io.text.table import Table, open_table
-from hypnobeat.io.text.words import fold, quote_all
+from hypnobeat.io.text.words import fold, printable, quote_all
 
 SUBJECTS_FILE = "subjects.csv"
 RECORD_NAMES = ("record", "recordid", "recordname", "night", "nightid")
@@ -111,7 +111,9 @@ def is_listed_as_simulated(recording: Path) -> bool:
 def _read_subjects(column: Column) -> list[str]:
     """Spell each subject one way: `S01` and `s01` must not land on two sides of a split."""
     spellings: dict[str, str] = {}
-    return [spellings.setdefault(name_key(s), s) for s in read_texts(column, required=True)]
+    return [
+        spellings.setdefault(name_key(s), printable(s)) for s in read_texts(column, required=True)
+    ]
 
 
 def _read_ahi(column: Column) -> list[float | None]:

@@ -29,7 +29,7 @@ def test_inspect_counts_stages_and_events(tmp_path, capsys):
     found = inspect_json(capsys, write(tmp_path / "s.csv", text))
     assert found["stages"] == {"wake": 2, "light": 0, "deep": 0, "rem": 1, "unscored": 0}
     assert found["events"] == {"obstructive": 0, "central": 1, "mixed": 0, "hypopnea": 0}
-    assert (found["start"], found["warnings"]) == ("23:00:20", [])
+    assert (found["start"], found["ignored"], found["warnings"]) == ("23:00:20", {"Start": 1}, [])
 
 
 def test_inspect_tells_unscored_events_from_none(tmp_path, capsys):

@@ -246,6 +246,12 @@ def test_epochs_of_20_s_are_converted_by_majority(read, text):
     assert list(read(text).hypnogram.stages) == [0, 3, 3, 2]
 
 
+def test_an_unknown_word_in_the_place_of_an_epoch_is_told(read):
+    labels = read("onset,duration,event\n0,30,Dozing\n30,30,N2\n30,30,Snore\n60,30,R\n")
+    assert list(labels.hypnogram.stages) == [-1, 1, 3]
+    assert labels.warnings == ("s0.txt: 'Dozing' is no known stage, so unscored.",)
+
+
 def test_skipped_epochs_stay_unscored(read):
     labels = read(join_rows("onset_s,stage", [0, 30, 120, 150], "WWRR"))
     assert list(labels.hypnogram.stages) == [0, 0, -1, -1, 3, 3]

@@ -174,6 +174,15 @@ def test_a_gap_is_found_in_times_rounded_to_ms(rate_hz, first_lost, lost):
     )
 
 
+@pytest.mark.parametrize("count", [1, 500])
+@pytest.mark.parametrize("missing", ["NaN", '""'])
+@pytest.mark.parametrize("header", ["", "ECG"])
+def test_samples_missing_at_the_start_shift_nothing(tmp_path, header, missing, count):
+    path = write(tmp_path / "n.csv", join_rows(header, [missing] * count + list(ECG[:999])))
+    (lead,) = read_recording(path, ReadOptions(rate_hz=250)).leads
+    np.testing.assert_equal(lead.samples[:], np.r_[[np.nan] * count, ECG[:999]])
+
+
 @pytest.mark.parametrize("header", ["", "ECG"])
 def test_an_ecg_without_times_needs_the_rate_and_keeps_missing_samples(tmp_path, header):
     path = write(tmp_path / "n.csv", join_rows(header, [*ECG[:99], "nan", *ECG[100:]]))

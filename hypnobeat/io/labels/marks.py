@@ -1,5 +1,6 @@
 """What a reader of scoring files returns: spans of time, not yet on a grid."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hypnobeat.domain.arrays import Bools, Floats, Ints
+from hypnobeat.domain.constants import EPOCH_S
 from hypnobeat.io.export import MINUTE_TEXTS
 from hypnobeat.io.labels.vocabulary import (
     MIXED,
@@ -54,6 +56,7 @@ class Marks:
     minutes : 1 apnea, 0 normal, -1 unscored.
     start : clock time of second 0, if the file tells it.
     needs_clock : whether second 0 is just the first row, and not the start of a recording.
+    ignored : how often each label occurs that is neither a stage nor a breathing event.
     is_embedded : whether the marks are annotations inside a recording.
     """
 
@@ -64,6 +67,7 @@ class Marks:
     minutes: Spans | None = None
     start: datetime | None = None
     needs_clock: bool = False
+    ignored: dict[str, int] = field(default_factory=dict)
     is_embedded: bool = False
     model_labelled: bool = False
     warnings: tuple[str, ...] = ()
@@ -82,7 +86,7 @@ def sort_marks(
     source: Path, format_name: str, onsets_s: Floats, durations_s: Floats, labels: Sequence[str]
 ) -> Marks:
     """Pick the stages, events and apnea minutes out of a list of annotations of every kind."""
-    distinct = dict.fromkeys(labels)
+    distinct = Counter(labels)
     stage_of = {label: find_stage(label) for label in distinct}
     kind_of = {label: find_event(label) for label in distinct}
     # MA is a micro-arousal, unless the other apneas are abbreviated too.
@@ -96,14 +100,36 @@ def sort_marks(
     if UNTYPED_APNEA in kind_of.values():
         warnings.append(f"{source.name}: apneas without a type were counted as obstructive.")
         kind_of = {k: OBSTRUCTIVE if kind == UNTYPED_APNEA else kind for k, kind in kind_of.items()}
+    stages = _without_notes(make_spans(onsets_s, durations_s, map(stage_of.get, labels)))
+    ignored = {
+        label: count
+        for label, count in distinct.most_common()
+        if label and (stage_of[label], kind_of[label], _MINUTE_LABELS.get(label)) == (None,) * 3
+    }
+    in_place = _stand_in_for_stages(stages, onsets_s, durations_s)
+    if unknown := dict.fromkeys(
+        labels[i] for i in np.flatnonzero(in_place) if labels[i] in ignored
+    ):
+        warnings.append(f"{source.name}: {quote_all(unknown)} is no known stage, so unscored.")
     return Marks(
         source,
         format_name,
-        stages=_without_notes(make_spans(onsets_s, durations_s, map(stage_of.get, labels))),
+        stages=stages,
+        ignored=ignored,
         events=make_spans(onsets_s, durations_s, map(kind_of.get, labels)),
         minutes=make_spans(onsets_s, durations_s, map(_MINUTE_LABELS.get, labels)),
         warnings=tuple(warnings),
     )
+
+
+def _stand_in_for_stages(stages: Spans | None, onsets_s: Floats, durations_s: Floats) -> Bools:
+    """Return the rows that last whole epochs, and begin where no stage was found."""
+    if stages is None:
+        return np.zeros(len(onsets_s), bool)
+    stages = stages.shift(0)
+    reach_s = np.r_[-np.inf, np.fmax.accumulate(stages.onsets_s + stages.durations_s)]
+    is_free = onsets_s >= reach_s[np.searchsorted(stages.onsets_s, onsets_s, side="right")]
+    return is_free & (durations_s > 0) & (durations_s % EPOCH_S == 0)
 
 
 def _without_notes(stages: Spans | None) -> Spans | None:

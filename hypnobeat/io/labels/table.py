@@ -46,7 +46,11 @@ def read_table_marks(path: Path, options: ReadOptions) -> Marks:
     columns = _with_plain_stages(find_scoring_columns(table, rows), rows)
     marks = Marks(path, _name_format(table), warnings=_mention_title(table))
     if not rows or (columns.stage, columns.label, columns.apnea) == (None, None, None):
-        lists_events = not rows and columns.label is not None and columns.stage is None
+        lists_events = (
+            not rows
+            and columns.label is not None
+            and (columns.stage, columns.epoch) == (None, None)
+        )
         is_flow = bool(table.preamble) and table.preamble[0].lower().startswith("signal id: flow")
         return replace(marks, events=Spans() if lists_events or is_flow else None)
     only_minutes = columns.stage is None and columns.label is None

@@ -124,7 +124,7 @@ def _is_time(values: Floats, name: str, n_columns: int) -> bool:
 def _find_value_columns(table: Table, time: int | None) -> list[int]:
     head, names = table.head, table.names
     if leads := [
-        i for i in find_ecg_labels(names) if head.column(i).is_numeric() and names[i] != "i"
+        i for i in find_ecg_labels(names) if head.column(i).is_numeric(True) and names[i] != "i"
     ]:
         return leads
     intervals = _named(table, _INTERVAL)
@@ -137,7 +137,7 @@ def _find_value_columns(table: Table, time: int | None) -> list[int]:
         index
         for index in range(len(names))
         if index not in (time, *times, *rates)
-        and head.column(index).is_numeric()
+        and head.column(index).is_numeric(if_empty=len(names) == 1 + (time is not None))
         and (len(names) == 1 or not is_counter(head.column(index).numbers()))
     ]
     if time is not None and _holds_beat_times(table, time, others, rates):

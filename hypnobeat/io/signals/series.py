@@ -31,7 +31,7 @@ def is_counter(values: Floats) -> bool:
 def classify(source: object, values: Floats, options: ReadOptions) -> Kind:
     """Return what a series without a name holds, from its first values."""
     known = values[np.isfinite(values)]
-    if len(known) < 2:
+    if len(known) < 2 and options.rate_hz is None:
         raise InputError(
             source, "it holds fewer than two numbers", "Check that it is the right file"
         )
@@ -131,4 +131,6 @@ def _has_r_waves(values: Floats) -> bool:
     steps = np.diff(centred, axis=1)
     smoothness = (steps[:, 1:] * steps[:, :-1]).sum(axis=1) / ((steps**2).sum(axis=1) + 1e-12)
     is_spiky = np.abs(steps).max(axis=1) > 10 * np.median(np.abs(steps), axis=1)
-    return bool(((smoothness > 0.45) | (is_peaked & is_spiky & (smoothness > -0.1))).mean() > 0.7)
+    is_faint = np.median(np.abs(steps), axis=1) < 0.0025 * np.median(values)
+    least_smoothness = np.select([is_peaked & is_spiky, is_peaked | is_faint], [-0.1, 0.15], 0.45)
+    return bool((smoothness > least_smoothness).mean() > 0.7)

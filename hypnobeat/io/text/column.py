@@ -47,10 +47,10 @@ class Column:
             values = self._parse_each()
         return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
-    def is_numeric(self) -> bool:
-        """Return whether most of the cells that are filled are numbers."""
+    def is_numeric(self, if_empty: bool = False) -> bool:
+        """Return whether most of the first cells that are filled are numbers."""
         filled = [cell for cell in self.cells[:200] if cell.lower() not in MISSING]
-        return 2 * sum(map(is_number, filled)) > len(filled)
+        return 2 * sum(map(is_number, filled)) > len(filled) if filled else if_empty
 
     def _parse_each(self) -> Floats:
         cells = [_tidy(cell) for cell in self.cells]

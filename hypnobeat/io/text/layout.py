@@ -16,6 +16,7 @@ _SEPARATORS = ("\t", ";", ",", "|")
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACES_BETWEEN_CELLS = re.compile(r"\s+(?![\[(\s]|[AaPp][Mm]\b)")
 _DECIMAL_COMMA = re.compile(r"[+-]?[\d.\s]*\d(,\d+([eE][+-]?\d+)?)?")
+_NO_NUMBER = re.compile(r"nan?|#?n/a|[+-]?inf|null|#[a-z/0]+[!?]", re.I)
 
 WordTest = Callable[[str], bool]
 
@@ -51,7 +52,9 @@ def find_layout(lines: Sequence[str], is_name: WordTest, is_word: WordTest) -> L
     """
 
     def is_value(cell: str) -> bool:
-        return is_number(cell) or is_clock(cell) or is_word(cell)
+        return (
+            is_number(cell) or is_clock(cell) or is_word(cell) or bool(_NO_NUMBER.fullmatch(cell))
+        )
 
     separator = _find_separator(lines, is_name)
     rows = [_trim(split_line(line, separator)) for line in lines]
@@ -63,7 +66,9 @@ def find_layout(lines: Sequence[str], is_name: WordTest, is_word: WordTest) -> L
     else:
         first_row = header + 1
     names = tuple(rows[header]) if header < first_row else ()
-    if names and first_row < len(rows) and _is_units_row(rows[first_row], is_value):
+    below = rows[first_row] if names and first_row < len(rows) else []
+    # In a single column, a dash is a missing value.
+    if _is_units_row(below, is_value) and (len(names) > 1 or any(map(str.isalpha, below[0]))):
         names = _add_units(names, rows[first_row])
         first_row += 1
     if separator == "," and _has_decimal_commas(lines, header, first_row):
@@ -112,6 +117,8 @@ def _find_known_header(rows: Sequence[list[str]], is_name: WordTest) -> int | No
 
 
 def _find_first_row(rows: Sequence[list[str]], is_value: WordTest) -> int:
+    if rows and rows[0] == [""]:
+        return 0
     starts_with_value = any(is_value(row[0]) for row in rows[-3:])
     for index, row in enumerate(rows):
         if is_value(row[0]) if starts_with_value else any(map(is_value, row)):
@@ -124,7 +131,9 @@ def _could_name(line_above: Sequence[str], row: Sequence[str]) -> bool:
 
 
 def _is_units_row(row: Sequence[str], is_value: WordTest) -> bool:
-    return all(map(is_unit, row)) and not any(map(is_value, row))
+    filled = [cell for cell in row if cell]
+    is_mostly_units = 2 * sum(map(is_unit, filled)) > len(filled)
+    return is_mostly_units and not any(map(is_value, row))
 
 
 def _add_units(names: Sequence[str], units: Sequence[str]) -> tuple[str, ...]:

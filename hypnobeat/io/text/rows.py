@@ -65,7 +65,8 @@ class Rows:
 
 
 def is_blank(line: str) -> bool:
-    return not line.strip(_FILLER)
+    """A lone pair of quotes is no empty row: it is how CSV writes a single empty cell."""
+    return not line.strip(_FILLER) and line != '""'
 
 
 def is_comment(line: str) -> bool:
@@ -114,4 +115,8 @@ def _split_any(
             line = first_line + reader.line_num - 1
             cause = f"a quotation mark is out of place in or before line {line}"
             raise InputError(source, cause, "Correct that line") from error
-    return [(line, cells) for line, cells in rows if not is_blank("".join(cells))]
+    return [
+        (line, cells)
+        for line, cells in rows
+        if not is_blank("".join(cells)) or kept[line - first_line] == '""'
+    ]

@@ -92,7 +92,8 @@ def open_table(path: Path, is_name: WordTest, is_word: WordTest = lambda cell: F
     kept = _without_comments(filled, is_name)
     lines = [line for _, line in kept]
     layout = find_layout(lines, is_name, is_word)
-    widths = [len(split_line(line, layout.separator)) for line in lines[layout.first_row :][:20]]
+    first_rows = (line.rstrip(layout.separator) for line in lines[layout.first_row :][:20])
+    widths = [len(split_line(line, layout.separator)) for line in first_rows]
     names = layout.names or ("",) * max(widths, default=0)
     if len(names) > MAX_TABLE_COLUMNS:
         cause = f"it has more than {MAX_TABLE_COLUMNS} columns"
