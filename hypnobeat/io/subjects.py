@@ -80,7 +80,9 @@ def read_subjects(path: Path) -> dict[str, Details]:
     record = next((index for index in candidates if index is not None), None)
     if record is None:
         raise InputError(path, "it has no column 'record'", "Start it with the line record,subject")
-    if find_column(table, SUBJECT_NAMES) is None:
+    # Any other column might be the subject under a name that is not known here.
+    lists_only_ahi = len(table.names) == 2 and find_column(table, _AHI_NAMES) is not None
+    if find_column(table, SUBJECT_NAMES) is None and not lists_only_ahi:
         raise InputError(
             path, "it has no column 'subject'", "Start it with the line record,subject"
         )

@@ -18,6 +18,8 @@ from tests.io.test_scoring import EVENT_FILES, STAGE_FILES
 START = datetime(2024, 3, 14, 23, 59)
 _TOKENS = [b"-1", b"0", b"1e308", b"nan", b"inf", b"9" * 12, b"1e-300", b"\0", b"\xff\xfe", b'"']
 _TOKENS += [b",", b";", b"\t", b"\n", b" ", b":", b".", b"-", b"\x14", b"\xff" * 4, "²".encode()]
+_NAMES = ["time", "time_s", "timestamp", "rr", "rr_ms", "ecg", "onset", "stage", "duration", "end"]
+_NAMES += ["event", "epoch", "apnea", "minute", "beat", "hr", "x", "sensor timestamp [ns]"]
 _OPTIONS = [{}, {}, {}, {"rate_hz": 250}, {"unit": "s"}, {"channel": "2"}, {"stage_coding": "rk"}]
 
 
@@ -85,10 +87,25 @@ def damage(content, rng):
     return content
 
 
+def invent_table(rng):
+    """Return a table whose names and columns are each plausible, in any combination."""
+    count = rng.choice([1, 2, 3, 9, 40, 300])
+    row, rr_s = np.arange(count), build.make_intervals(count)
+    columns = [row, row * 30, row / 250, rr_s, rr_s * 1000, rr_s.cumsum(), row * 0, row % 5, -row]
+    columns += [1.7e9 + row, 45_000 + row / 86400, row * 1e25, rr_s * 1e-200, build.make_ecg(count)]
+    columns += [build.stamp(START, row * rng.choice([0, 0.004, 1, 30, 1e7]), "%d/%m/%Y %X.%f")]
+    columns += [rng.choices(["W", "N2", "R", "?", "hypopnea"], k=count), [""] * count]
+    chosen = [list(column) for column in rng.choices(columns, k=rng.randint(1, 4))]
+    rng.choice(chosen)[rng.randrange(count)] = rng.choice(["", "nan", "0", "1e29", "1", "00:00:00"])
+    header = ",".join(rng.choices(_NAMES, k=len(chosen))) if rng.random() < 0.8 else ""
+    return build.join_rows(header, *chosen).encode()
+
+
 def read_damaged(path, rng):
     """Read a damaged copy in every way; whatever is not refused must be sound."""
     original, options = path.read_bytes(), ReadOptions(**rng.choice(_OPTIONS))
-    path.write_bytes(damage(original, rng))
+    is_invented = path.suffix == ".txt" and rng.random() < 0.5
+    path.write_bytes(invent_table(rng) if is_invented else damage(original, rng))
     if path.name in ("subjects.csv", "manifest.csv"):
         with suppress(InputError):
             assert all(night.subject for night in find_nights(path.with_name("manifest.csv")))

@@ -145,6 +145,11 @@ def test_a_flawed_list_of_subjects_is_refused(folder, text, message):
         find_nights(folder)
 
 
+def test_one_ahi_per_record_is_enough(folder):
+    write(folder / "subjects.csv", "record,ahi\na,3\nb,40\n")
+    assert [(night.subject, night.ahi) for night in find_nights(folder)] == [("a", 3), ("b", 40)]
+
+
 def test_a_recording_is_simulated_if_its_name_or_its_row_says_so(folder):
     write(folder / "subjects.csv", "record,subject,simulated\na,p,yes\nb,q,no\n")
     paths = [

@@ -42,8 +42,10 @@ def test_any_slice_equals_what_edfio_reads(lead_and_truth, index):
     np.testing.assert_allclose(lead.samples[index], truth[index], atol=1e-6)
 
 
-def test_reading_a_lead_does_not_load_the_other_channels(path):
-    write_edf(path, [("EEG", np.zeros(4_000_000)), ("ECG", make_ecg(20_000))], 200)
+@pytest.mark.parametrize("n_records", [1, 200])
+def test_reading_a_lead_does_not_load_the_other_channels(path, n_records):
+    signals = [("EEG", np.zeros(4_000_000)), ("ECG", make_ecg(20_000))]
+    write_edf(path, signals, n_records, record_s=200 // n_records)
     read_recording(path)
     tracemalloc.start()
     samples = read_recording(path).leads[0].samples[:]

@@ -252,6 +252,10 @@ def test_an_unknown_word_in_the_place_of_an_epoch_is_told(read):
     assert labels.warnings == ("s0.txt: 'Dozing' is no known stage, so unscored.",)
 
 
+def test_a_list_that_starts_with_artefacts_is_not_shifted(read):
+    assert list(read("A\nArtefact\nW\nN2\n").hypnogram.stages) == [-1, -1, 0, 1]
+
+
 def test_skipped_epochs_stay_unscored(read):
     labels = read(join_rows("onset_s,stage", [0, 30, 120, 150], "WWRR"))
     assert list(labels.hypnogram.stages) == [0, 0, -1, -1, 3, 3]
@@ -311,6 +315,7 @@ ENTITIES = (
 REFUSALS = {
     "line 3: 'NREM' is not a sleep stage": ["stage\nW\nNREM\n"],
     "line 2: 'N5' is not a sleep stage": ["W\nN5\nN2\n"],
+    "line 1: 'L' is not a sleep stage": ["L\nL\nW\nN2\n"],
     "line 3: '' is no time": ["onset_s,stage\n0,W\n,N2\n60,N2\n"],
     "two different labels for second 30": ["onset_s,stage\n0,W\n30,N2\n30,R\n60,R\n"],
     "all hold labels": ["onset,first,second\n0,W,N1\n30,N2,N2\n"],

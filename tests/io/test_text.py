@@ -74,6 +74,7 @@ LAYOUTS = {
         "hr,rr", [60] * 100, [f"{a} {b}" for a, b in RR_MS.reshape(-1, 2)]
     ),
     "packets in rows": join_rows("hr,rr", [60] * 100, RR_MS[::2], RR_MS[1::2]),
+    "packets with commas": join_rows("hr,rr", [60] * 199, [f'"{RR_MS[0]},{RR_MS[1]}"', *RR_MS[2:]]),
     "beat times": join_rows("time_s", BEATS_S),
     "beat times, decimal commas": join_rows("time_s", BEATS_S).replace(".", ","),
     "bare beat times": join_rows("", BEATS_S),
@@ -135,6 +136,7 @@ REFUSALS = {
     "heart rate is not enough": join_rows("rr", RR_MS // 15),
     "evenly spaced": join_rows("", range(1, 100)),
     "give the sampling rate with --fs": join_rows("", make_ecg() + 1024),
+    "no column is named as an ECG": join_rows("time,PPG", np.arange(4000) / 250, make_ecg()),
     "scored stages": join_rows("", [0, 0, 1, 2, 2, 2, 1, 2]),
 }
 

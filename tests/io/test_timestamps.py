@@ -36,10 +36,17 @@ STAMPED = {
         RR_MS,
         np.cumsum(RR_MS),
     ),
+    "date apart": (
+        "Date;Time;RR",
+        stamp(START, ENDS_S, "%d.%m.%y"),
+        stamp(START, ENDS_S, "%H:%M:%S"),
+        RR_MS,
+    ),
     "to the minute": ("date;rr", stamp(START, ENDS_S, "%d/%m/%Y %H:%M"), RR_MS),
     "Unix ms": ("timestamp;rr", ((UNIX_S + arrive(ENDS_S)) * 1000).astype(int), RR_MS),
     "elapsed, at the end": ("time;ibi", ENDS_S.round(3), RR_S),
     "elapsed, at the start": ("time_s;rr_ms", (ENDS_S - RR_S).round(3), RR_MS),
+    "stopwatch": ("time;rr", stamp(datetime(2024, 1, 1), ENDS_S, "%H:%M:%S.%f"), RR_MS),
     "no header": ("", ENDS_S.round(3), RR_MS),
     "no header, ms": ("", np.cumsum(RR_MS), RR_MS),
 }
@@ -172,6 +179,11 @@ def test_a_gap_is_found_in_times_rounded_to_ms(rate_hz, first_lost, lost):
     assert np.ravel(segments) == pytest.approx(
         [0, 0, first_lost, sample[first_lost] / rate_hz], abs=1e-3
     )
+
+
+def test_a_title_does_not_become_the_name_of_the_lead(tmp_path):
+    path = write(tmp_path / "n.csv", join_rows("Secret Name", ECG[:999]))
+    assert read_recording(path, ReadOptions(rate_hz=250)).leads[0].label == "ECG"
 
 
 @pytest.mark.parametrize("count", [1, 500])

@@ -1,12 +1,12 @@
 """Align scoring with its recording by clock time."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import numpy as np
 
 from hypnobeat.domain.constants import EPOCH_S, MAX_DURATION_S
 from hypnobeat.io.labels.marks import Marks
-from hypnobeat.io.text.clock import DAY_S, UNKNOWN_DAY, seconds_of_day
+from hypnobeat.io.text.clock import DAY_S, UNKNOWN_DAY, seconds_of_day, shift_start
 
 _SUSPICIOUS_OFFSET_S = DAY_S / 2
 
@@ -37,7 +37,7 @@ def find_own_start(marks: Marks) -> datetime | None:
     spans = marks.stages or marks.minutes or marks.events
     if marks.start is None or not spans:
         return marks.start
-    return marks.start + timedelta(seconds=float(spans.onsets_s.min()))
+    return shift_start(marks.start, float(spans.onsets_s.min()))
 
 
 def _find_span_s(marks: Marks) -> float:

@@ -1,11 +1,12 @@
 """Find the columns of a scoring table."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from hypnobeat.domain.errors import InputError
-from hypnobeat.io.labels.vocabulary import find_event, find_stage
+from hypnobeat.io.labels.vocabulary import find_event, find_stage, means_no_stage
 from hypnobeat.io.signals.series import is_rising
 from hypnobeat.io.text.clock import holds_clock_times
 from hypnobeat.io.text.column import MISSING, Column
@@ -57,7 +58,10 @@ def is_scoring_word(cell: str) -> bool:
 
 
 def open_scoring_table(path: Path) -> Table:
-    return open_table(path, _NAMES.__contains__, is_scoring_word)
+    # An abbreviation on the first line is an epoch, known or not, and no title.
+    return open_table(
+        path, _NAMES.__contains__, lambda cell: _is_short(cell) or is_scoring_word(cell)
+    )
 
 
 def holds_scoring(table: Table) -> bool:
@@ -77,8 +81,7 @@ def find_scoring_columns(table: Table, rows: Rows) -> ScoringColumns:
     stage, apnea = _only(table, table.find(_STAGE)), _only(table, table.find(_APNEA))
     label = _find_label_column(table, rows, stage, apnea)
     if (stage, label, apnea) == (None, None, None) and rows:
-        last = len(table.names) - 1
-        stage = last if last == 0 or (last == 1 and _holds_codes(rows.column(last))) else None
+        stage = _find_coded_column(table, rows)
     if not rows and not table.names:
         return ScoringColumns(*[None] * 8)
     onset, duration = _first(table, rows, _ONSET), _first(table, rows, _DURATION)
@@ -92,13 +95,17 @@ def find_scoring_columns(table: Table, rows: Rows) -> ScoringColumns:
     )
 
 
+def _is_short(cell: str) -> bool:
+    return 0 < len(cell) <= 2 or (cell != "" and means_no_stage(cell))
+
+
 def _count_words(column: Column) -> int:
     return sum(map(is_scoring_word, column.cells))
 
 
 def _holds_codes(column: Column) -> bool:
     """Return whether a column holds a few small whole numbers, as coded stages are."""
-    cells = {cell.removesuffix(".0") for cell in column.cells} - MISSING
+    cells = {re.sub(r"[.,]0+(e\+00)?$", "", cell) for cell in set(column.cells)} - MISSING
     return bool(cells) and cells <= {str(number) for number in range(-2, 10)}
 
 
@@ -133,6 +140,12 @@ def _find_label_column(table: Table, rows: Rows, *taken: int | None) -> int | No
         if worded:
             return _only(table, worded)
     return named[0] if named and not rows else None
+
+
+def _find_coded_column(table: Table, rows: Rows) -> int | None:
+    width = len(table.names)
+    candidates = table.find(_EVENT | _LABEL) or ([width - 1] if width <= 2 else [])
+    return next((i for i in candidates if width == 1 or _holds_codes(rows.column(i))), None)
 
 
 def _find_unnamed_onset(table: Table, rows: Rows, taken: tuple[int | None, ...]) -> int | None:

@@ -14,7 +14,6 @@ from hypnobeat.io.labels.grid import usual_step_s
 from hypnobeat.io.limits import check_duration
 from hypnobeat.io.text.clock import (
     DAY_S,
-    UNKNOWN_DAY,
     UTC_WARNING,
     Times,
     from_absolute_numbers,
@@ -96,8 +95,7 @@ def _read_clock(rows: Rows, columns: ScoringColumns, onset: int) -> Timing:
     else:
         durations_s = np.full(len(rows), np.nan)
     first_s = seconds_of_day(times.start)
-    starts_at_zero = times.start.date() == UNKNOWN_DAY and first_s == 0
-    if starts_at_zero or split_unit(column.name)[0] == "elapsed":
+    if (times.is_stopwatch and first_s == 0) or split_unit(column.name)[0] == "elapsed":
         note = f"{rows.source.name}: its times were taken as time since the recording began."
         return Timing(times.seconds + first_s, durations_s, warnings=(note,))
     return Timing(times.seconds, durations_s, times.start, (UTC_WARNING,) if times.is_utc else ())

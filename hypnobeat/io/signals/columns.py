@@ -22,7 +22,7 @@ from hypnobeat.io.signals.series import (
 from hypnobeat.io.text.clock import holds_clock_times, read_clock_times
 from hypnobeat.io.text.rows import Rows
 from hypnobeat.io.text.table import Table, open_table
-from hypnobeat.io.text.words import SECONDS_PER_UNIT, split_unit
+from hypnobeat.io.text.words import SECONDS_PER_UNIT, fold, split_unit
 
 _INTERVAL = re.compile(
     r"(rr|rtor|nn|pp|ibi|interbeat|bb)(i|s|data|values?|intervall?[se]?)?|intervals?"
@@ -37,6 +37,7 @@ _TIME = re.compile(
 )
 _HEART_RATE = re.compile(r"hr|heartrate|bpm|pulse|average")
 _ECG = re.compile(r"e[ck]g.{0,12}|samples?|ml(ii|iii)|lead(i|ii|iii|\d)")
+_OTHER_SIGNAL = re.compile(r"^(e[eom]g|ppg|pleth|bvp|resp|flow|spo2|acc|eda)(?![a-z])")
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ def find_heart_columns(table: Table, options: ReadOptions) -> HeartColumns:
         values = [find_wanted(table.source, table.names, options.channel)]
     else:
         values = _find_value_columns(table, time)
+        if _OTHER_SIGNAL.search(fold(table.names[values[0]])) and options.channel is None:
+            raise ask_for_channel(table.source, "no column is named as an ECG", table.names)
     if values == [time]:
         return HeartColumns("beats", values)
     return HeartColumns(_find_kind(table, values[0], time, options), values, time)
@@ -101,7 +104,8 @@ def _find_time_column(table: Table) -> int | None:
         if _is_time(_head_numbers(head, index), table.names[index], len(table.names))
     ]
     if usable:
-        return usable[0]
+        # Beside a column of times, 14.03.24 under "date" is no time of day.
+        return min(usable, key=lambda index: split_unit(table.names[index])[0] == "date")
     unnamed = range(len(table.names)) if not table.has_header else range(1)
     for index in unnamed:
         if holds_clock_times(head.column(index)):

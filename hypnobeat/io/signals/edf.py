@@ -16,7 +16,7 @@ from hypnobeat.io.options import ReadOptions
 from hypnobeat.io.signals.channels import choose_leads
 from hypnobeat.io.signals.content import Channel, Recording
 from hypnobeat.io.signals.edf_header import EdfHeader, EdfSignal, read_edf_header
-from hypnobeat.io.signals.frames import FileSamples, Plain, decode_24_bit
+from hypnobeat.io.signals.frames import FileSamples, Frames, Plain, decode_24_bit
 
 _RECORD_ONSET = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)[\x14\x15]")
 _ONSET_BYTES = 40
@@ -61,9 +61,11 @@ def _make_lead(
 ) -> Ecg:
     decode = decode_24_bit if header.sample_bytes == 3 else Plain("<i2")
     length = header.n_records * signal.per_record
-    samples = FileSamples(
-        signal.frames, signal.per_record, length, decode, signal.gain, signal.shift
-    )
+    frames, per_frame = signal.frames, signal.per_record
+    if header.n_records == 1:  # a whole night in one record must still be read in blocks
+        size = header.sample_bytes
+        frames, per_frame = Frames(header.path, frames.offset + frames.part_start, size, 0, size), 1
+    samples = FileSamples(frames, per_frame, length, decode, signal.gain, signal.shift)
     segments = tuple((record * signal.per_record, onset_s) for record, onset_s in stretches)
     return Ecg(samples, channel.rate_hz, channel.label, segments)
 

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from hypnobeat.domain.arrays import Floats
 from hypnobeat.domain.errors import InputError
 from hypnobeat.domain.signals import Beats
+from hypnobeat.io.limits import check_duration
 from hypnobeat.io.options import ReadOptions
 from hypnobeat.io.signals.columns import find_heart_columns, is_optical, open_heart_table
 from hypnobeat.io.signals.content import Recording
@@ -22,6 +22,8 @@ from hypnobeat.io.text.clock import (
     from_absolute_numbers,
     holds_clock_times,
     read_clock_times,
+    seconds_of_day,
+    shift_start,
 )
 from hypnobeat.io.text.column import Column, is_number
 from hypnobeat.io.text.rows import Rows
@@ -32,6 +34,7 @@ OPTICAL_WARNING = (
     "The models were trained on ECG, so their results are less certain."
 )
 _BETWEEN_INTERVALS = re.compile(r"[\s;|:\[\]]+|, ")
+_PACKET_WITH_COMMAS = re.compile(r"\[?[1-9]\d{2,3}(,[1-9]\d{2,3})+\]?")
 
 
 def read_heart_table(path: Path, options: ReadOptions) -> Recording:
@@ -45,8 +48,8 @@ def read_heart_table(path: Path, options: ReadOptions) -> Recording:
         return _read_intervals(rows, columns.values[0], columns.time, options)
     rows.refuse_extra_cells()
     column = rows.column(columns.values[0])
-    values, clock = _read_times(column)
-    beats, warnings = to_beats(path, values, "s" if clock else column.unit, options)
+    values, unit, clock = _read_times(column)
+    beats, warnings = to_beats(path, values, unit, options)
     return _make_recording("beat times", beats, clock, 0.0, warnings)
 
 
@@ -60,20 +63,22 @@ def to_seconds(column: Column, values: Floats, options: ReadOptions) -> Floats:
     return values * find_interval_unit_s(column.source, usual, column.unit, options.unit)
 
 
-def _read_times(column: Column) -> tuple[Floats, Times | None]:
-    """Return seconds from the first row and their clock, or plain numbers and None."""
+def _read_times(column: Column) -> tuple[Floats, str | None, Times | None]:
+    """Return times, their unit if known, and their clock if they count from the first row."""
     if holds_clock_times(column):
         times = read_clock_times(column)
-        return times.seconds, times
+        if times.is_stopwatch:
+            return times.seconds + seconds_of_day(times.start), "s", None
+        return times.seconds, "s", times
     values = column.numbers()
     clock = from_absolute_numbers(values)
-    return (clock.seconds if clock else values), clock
+    return (clock.seconds, "s", clock) if clock else (values, column.unit, None)
 
 
 def _make_recording(
     kind: str, beats: Beats, clock: Times | None, first_beat_s: float, warnings: list[str]
 ) -> Recording:
-    start = clock.start + timedelta(seconds=first_beat_s) if clock else None
+    start = shift_start(clock.start, first_beat_s) if clock else None
     warnings = [*warnings, UTC_WARNING] if clock and clock.is_utc else warnings
     return Recording(beats=beats, start=start, warnings=tuple(warnings), format=f"text: {kind}")
 
@@ -87,13 +92,13 @@ def _read_intervals(rows: Rows, index: int, time: int | None, options: ReadOptio
         beats, warnings = sum_intervals(rows.source, rr_s)
         return _make_recording("intervals", beats, None, 0.0, notes + warnings)
     time_column = rows.column(time)
-    stamps, clock = _read_times(time_column)
-    if clock is None:
-        stamps = stamps * _find_stamp_unit_s(time_column, stamps[owners], rr_s)
+    stamps, unit, clock = _read_times(time_column)
+    stamps = stamps * (SECONDS_PER_UNIT.get(unit or "") or _guess_stamp_unit_s(stamps, rr_s))
     beats, first_beat_s, warnings = reconcile(rows.source, rr_s, stamps[owners])
     if clock is None and "stamp" not in time_column.name.lower() and first_beat_s > 1e-3:
         # Elapsed times count from the start of the recording, which scoring counts from too.
         shift_s = first_beat_s
+        check_duration(rows.source, shift_s + beats.duration_s)
         beats = Beats(beats.times_s + shift_s, beats.duration_s + shift_s, beats.gaps_s + shift_s)
     return _make_recording("stamped intervals", beats, clock, first_beat_s, notes + warnings)
 
@@ -103,6 +108,7 @@ def _unpack_intervals(rows: Rows, index: int) -> tuple[Column, np.ndarray]:
     column = rows.column(index)
     if index < len(rows.names) - 1:
         rows.refuse_extra_cells()
+    column = _without_commas_in_packets(column)
     if not rows.extra and not _BETWEEN_INTERVALS.search("/".join(column.cells)):
         return column, np.arange(len(rows))
     cells: list[str] = []
@@ -118,6 +124,15 @@ def _unpack_intervals(rows: Rows, index: int) -> tuple[Column, np.ndarray]:
     return replace(column, cells=cells, lines=[rows.lines[i] for i in owners]), np.array(owners)
 
 
+def _without_commas_in_packets(column: Column) -> Column:
+    """Among whole milliseconds, `913,905` is two intervals and not one with decimals."""
+    with_comma = [cell for cell in column.cells if "," in cell]
+    are_packets = with_comma and all(map(_PACKET_WITH_COMMAS.fullmatch, with_comma))
+    if not are_packets or not any(map(str.isdigit, column.cells)):
+        return column
+    return replace(column, cells=[cell.replace(",", " ") for cell in column.cells])
+
+
 def _refuse_split_decimals(column: Column, rr_s: Floats, owners: np.ndarray) -> None:
     """`812,5` under a header with commas is one number, and not a packet of two intervals."""
     is_further = np.diff(owners, prepend=-1) == 0
@@ -127,9 +142,7 @@ def _refuse_split_decimals(column: Column, rr_s: Floats, owners: np.ndarray) -> 
         raise column.error(int(odd[0]), "follows an interval, but is none", remedy)
 
 
-def _find_stamp_unit_s(column: Column, stamps: Floats, rr_s: Floats) -> float:
-    if column.unit in SECONDS_PER_UNIT:
-        return SECONDS_PER_UNIT[column.unit]
+def _guess_stamp_unit_s(stamps: Floats, rr_s: Floats) -> float:
     known = stamps[~np.isnan(stamps)]
     span = float(np.ptp(known)) if len(known) else 0.0
     # Gaps lengthen the span, but not by the factor between two units.

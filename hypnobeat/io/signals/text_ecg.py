@@ -9,12 +9,12 @@ from hypnobeat.domain.errors import InputError
 from hypnobeat.domain.signals import Ecg
 from hypnobeat.io.limits import MAX_ECG_TEXT_BYTES, MAX_ECG_TEXT_SAMPLES, check_duration, check_rate
 from hypnobeat.io.options import ReadOptions
+from hypnobeat.io.signals.channels import find_ecg_labels
 from hypnobeat.io.signals.columns import HeartColumns
 from hypnobeat.io.signals.content import Channel, Recording
 from hypnobeat.io.signals.sampling import Segments, ask_for_rate, find_sampling, find_time_unit_s
 from hypnobeat.io.text.clock import (
     DAY_S,
-    UNKNOWN_DAY,
     UTC_WARNING,
     from_absolute_numbers,
     holds_clock_times,
@@ -41,7 +41,10 @@ def read_ecg_table(table: Table, columns: HeartColumns, options: ReadOptions) ->
         times_s = _to_seconds(table.head.column(time), times)
         rate_hz, segments, gaps = find_sampling(table.source, times_s, options.rate_hz)
         warnings += gaps
-    labels = [table.names[index] if table.has_header else "ECG" for index in columns.values]
+    labels = [table.names[index] for index in columns.values]
+    # The line above a single column may be a title, with the patient's name in it.
+    if not find_ecg_labels(labels) and (len(table.names) == 1 or not table.has_header):
+        labels = ["ECG"]
     ecgs = tuple(
         Ecg(lead, rate_hz, name, segments) for lead, name in zip(leads, labels, strict=True)
     )
@@ -95,8 +98,7 @@ def _find_start(table: Table, time: int | None) -> tuple[datetime | None, list[s
     column = table.head.column(time)
     if holds_clock_times(column):
         clock = read_clock_times(column)
-        is_elapsed = clock.start.date() == UNKNOWN_DAY and seconds_of_day(clock.start) == 0
-        return None if is_elapsed else clock.start, [UTC_WARNING] if clock.is_utc else []
+        return None if clock.is_stopwatch else clock.start, [UTC_WARNING] if clock.is_utc else []
     unix = from_absolute_numbers(column.numbers())
     return (unix.start, [UTC_WARNING]) if unix and unix.is_utc else (None, [])
 

@@ -38,6 +38,11 @@ class Times:
     start: datetime
     is_utc: bool = False
 
+    @property
+    def is_stopwatch(self) -> bool:
+        """Whether these count from 0:00:00 without a date, and so are no times of day."""
+        return self.start.date() == UNKNOWN_DAY and seconds_of_day(self.start) < 5
+
 
 def is_clock(cell: str) -> bool:
     """Return whether `cell` is a clock time, or a range of two."""
@@ -57,6 +62,12 @@ def split_range(cell: str) -> tuple[str, str]:
 
 def at_time_of_day(seconds: float, day: date | None = None) -> datetime:
     return datetime.combine(day or UNKNOWN_DAY, time()) + timedelta(seconds=seconds % DAY_S)
+
+
+def shift_start(start: datetime, seconds: float) -> datetime:
+    """Return a moved start; a date that was unknown stays so across midnight."""
+    moved = start + timedelta(seconds=seconds)
+    return datetime.combine(UNKNOWN_DAY, moved.time()) if start.date() == UNKNOWN_DAY else moved
 
 
 def seconds_of_day(moment: datetime) -> float:

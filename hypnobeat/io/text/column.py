@@ -16,6 +16,7 @@ MISSING = frozenset(("", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"))
 _LARGEST = 1e30
 _SPACE_IN_NUMBER = re.compile(r"(?:^|(?<=\D))(\d{1,3})((?:[ '’]\d{3})+)(?!\d)")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_NUMBER = re.compile(r"[+-]?((\d{1,3}([.,]\d{3})+|\d+)([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _UNGROUPED_WHOLE = re.compile(r"[+-]?\d{1,3}")
 
 
@@ -65,7 +66,7 @@ class Column:
 
 
 def is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?", _tidy(cell)))
+    return bool(_NUMBER.fullmatch(_tidy(cell)))
 
 
 def _tidy(cell: str) -> str:

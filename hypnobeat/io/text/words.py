@@ -38,6 +38,8 @@ def split_unit(column_name: str) -> tuple[str, str | None]:
 def is_unit(cell: str) -> bool:
     """Return whether `cell` could stand in a row of units."""
     bare = fold(cell)
+    if re.fullmatch(r"(h+ )?m+ s+( [ms]+)?", bare):
+        return True
     return bare in _UNITS or bare in ("", "unit", "units") or bool(_BRACKETS.fullmatch(cell))
 
 
