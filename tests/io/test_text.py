@@ -137,6 +137,7 @@ REFUSALS = {
     "evenly spaced": join_rows("", range(1, 100)),
     "give the sampling rate with --fs": join_rows("", make_ecg() + 1024),
     "no column is named as an ECG": join_rows("time,PPG", np.arange(4000) / 250, make_ecg()),
+    "nearly all empty lines": "rr\n800\n" + "\n" * 1_100_000,
     "scored stages": join_rows("", [0, 0, 1, 2, 2, 2, 1, 2]),
 }
 

@@ -96,7 +96,7 @@ def find_scoring_columns(table: Table, rows: Rows) -> ScoringColumns:
 
 
 def _is_short(cell: str) -> bool:
-    return 0 < len(cell) <= 2 or (cell != "" and means_no_stage(cell))
+    return cell.isalpha() and (len(cell) <= 2 or means_no_stage(cell))
 
 
 def _count_words(column: Column) -> int:

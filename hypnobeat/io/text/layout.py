@@ -68,7 +68,7 @@ def find_layout(lines: Sequence[str], is_name: WordTest, is_word: WordTest) -> L
     names = tuple(rows[header]) if header < first_row else ()
     below = rows[first_row] if names and first_row < len(rows) else []
     # In a single column, a dash is a missing value.
-    if _is_units_row(below, is_value) and (len(names) > 1 or any(map(str.isalpha, below[0]))):
+    if _is_units_row(below) and (len(names) > 1 or any(map(str.isalpha, below[0]))):
         names = _add_units(names, rows[first_row])
         first_row += 1
     if separator == "," and _has_decimal_commas(lines, header, first_row):
@@ -130,10 +130,10 @@ def _could_name(line_above: Sequence[str], row: Sequence[str]) -> bool:
     return len(line_above) == len(row) and not any(map(is_number, line_above))
 
 
-def _is_units_row(row: Sequence[str], is_value: WordTest) -> bool:
+def _is_units_row(row: Sequence[str]) -> bool:
     filled = [cell for cell in row if cell]
     is_mostly_units = 2 * sum(map(is_unit, filled)) > len(filled)
-    return is_mostly_units and not any(map(is_value, row))
+    return is_mostly_units and not any(map(is_number, row)) and not any(map(is_clock, row))
 
 
 def _add_units(names: Sequence[str], units: Sequence[str]) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from hypnobeat.io.text.words import printable, split_unit
 
 _LAYOUT_LINES = 200
 _LONGEST_CELL_LINES = 20
+_MOST_EMPTY_LINES = 500_000
 _MAX_CELLS = 8 * MAX_TABLE_ROWS
 _FOOTERS = ("total", "totals", "sum", "mean", "average")
 
@@ -60,6 +61,16 @@ class Table:
 
     def blocks(self, limit_bytes: int = MAX_TABLE_BYTES) -> Iterator[Rows]:
         """Yield the rows in blocks."""
+        n_rows = 0
+        for first_line, lines in self._whole_lines(limit_bytes):
+            if first_line > 3 * n_rows + _MOST_EMPTY_LINES:
+                raise InputError(self.source, "it is nearly all empty lines", "Export it again")
+            rows = split_rows(self.source, self.names, self.separator, lines, first_line)
+            n_rows += len(rows)
+            yield rows
+
+    def _whole_lines(self, limit_bytes: int) -> Iterator[tuple[int, list[str]]]:
+        """Yield runs of lines that end with a row, each with the number of its first."""
         next_line = 1
         held: list[str] = []
         for lines in stream_lines(self.source, limit_bytes) if self.names else ():
@@ -70,11 +81,10 @@ class Table:
             # Short lines under a wide header would otherwise become very many cells at once.
             step = max(1_000_000 // len(self.names), _LONGEST_CELL_LINES)
             for first in range(0, len(lines), step):
-                part = lines[first : first + step]
-                yield split_rows(self.source, self.names, self.separator, part, next_line + first)
+                yield next_line + first, lines[first : first + step]
             next_line += len(lines)
         if held:
-            yield split_rows(self.source, self.names, self.separator, held, next_line)
+            yield next_line, held
 
 
 def open_table(path: Path, is_name: WordTest, is_word: WordTest = lambda cell: False) -> Table:
@@ -85,7 +95,7 @@ def open_table(path: Path, is_name: WordTest, is_word: WordTest = lambda cell: F
     is_name : tells the column names of this kind of table, as `words.split_unit` bares them.
     is_word : tells the words, other than numbers and times, that stand in its rows.
     """
-    numbered = enumerate(chain.from_iterable(stream_lines(path)), 1)
+    numbered = enumerate(islice(chain.from_iterable(stream_lines(path)), _MOST_EMPTY_LINES), 1)
     filled = list(islice((item for item in numbered if not is_blank(item[1])), _LAYOUT_LINES))
     if not filled:
         raise InputError(path, "the file is empty", "Export it again")
