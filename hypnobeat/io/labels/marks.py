@@ -108,7 +108,7 @@ def sort_marks(
     }
     in_place = _stand_in_for_stages(stages, onsets_s, durations_s)
     if unknown := dict.fromkeys(
-        labels[i] for i in np.flatnonzero(in_place) if labels[i] in ignored
+        labels[i] for i in np.flatnonzero(in_place).tolist() if labels[i] in ignored
     ):
         warnings.append(f"{source.name}: {quote_all(unknown)} is no known stage, so unscored.")
     return Marks(

@@ -45,7 +45,8 @@ def is_unit(cell: str) -> bool:
 
 def printable(text: str) -> str:
     """Return `text` without the control characters that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
+    composed = unicodedata.normalize("NFC", text)
+    return "".join(letter if letter.isprintable() else " " for letter in composed).strip()
 
 
 def quote(text: str) -> str:
