@@ -1,5 +1,7 @@
 import os
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -24,3 +26,41 @@ def private_cache_and_tracking(tmp_path_factory):
         patch.setenv("HYPNOBEAT_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path_factory.mktemp('mlruns')}/m.db")
         yield
+
+
+@pytest.fixture
+def hypnobeat(monkeypatch, capsys, tmp_path):
+    """Run the command line in this process, with `tmp_path` as the working folder."""
+    from hypnobeat.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["hypnobeat", *map(str, arguments)])
+        try:
+            status = main()
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status or 0, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """Six labelled, simulated nights of three hours."""
+    from hypnobeat.heartbeat.simulation import write_cohort
+
+    folder = tmp_path_factory.mktemp("cohorts") / "six"
+    write_cohort(folder, 6, hours=3)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def examples(cohort):
+    from hypnobeat.features.sets import list_families
+    from hypnobeat.training.dataset import load_examples
+    from hypnobeat.workers.pool import Workers
+
+    return load_examples([cohort], list_families("classic+context+tachogram"), Workers())

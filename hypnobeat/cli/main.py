@@ -63,9 +63,14 @@ def main() -> None:
     try:
         app(prog_name="hypnobeat")
     except HypnobeatError as error:
-        sys.exit(f"error: {error}")
+        _fail(str(error))
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
-        sys.exit(f"error: {cause}. Check the path, its permissions and the free space.")
+        _fail(f"{cause}. Check the path, its permissions and the free space.")
     except MemoryError:
-        sys.exit("error: there is not enough memory. Use fewer nights, or fewer --jobs.")
+        _fail("there is not enough memory. Use fewer nights, or fewer --jobs.")
+
+
+def _fail(message: str) -> None:
+    typer.echo(f"error: {message}", err=True)
+    sys.exit(1)

@@ -1,6 +1,5 @@
 """How fast the heart rate's slow swings follow each other: in apnea, one swing is one event."""
 
-
 from hypnobeat.domain.arrays import Floats
 from hypnobeat.features.descriptors import compute_spectrogram
 from hypnobeat.features.tachogram import fill_gaps

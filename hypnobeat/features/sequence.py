@@ -48,7 +48,8 @@ def prepare_sequence(tachogram: Floats) -> SequenceInputs:
 
     samples = log_rr.ravel()
     steps = np.diff(samples, prepend=samples[:1])
-    usual_step = np.median(np.abs(steps.reshape(log_rr.shape)[rest, ::4])) + np.float32(2e-3)
+    at_rest = np.sort(np.abs(steps.reshape(log_rr.shape)[rest, ::4]), axis=None)
+    usual_step = at_rest[len(at_rest) // 2] + np.float32(2e-3)
     in_epochs = np.arange(len(samples)) / SAMPLES_PER_EPOCH - 0.5
     local_mean = np.interp(in_epochs, np.arange(len(log_rr)), smooth(described["level"], 3, usable))
     channels = [

@@ -100,14 +100,24 @@ def _build_model(card: dict[str, Any], archive: zipfile.ZipFile) -> Model:
         _read_numbers(scaling["biases"], n_classes),
         _read_numbers(scaling["weights"], n_classes),
     )
-    about = Card(**card["about"])
-    for name, default in vars(Card()).items():
-        _require(isinstance(getattr(about, name), type(default)), f"its '{name}' is misshapen")
-    about = replace(about, name=about.name or Path(str(archive.filename)).name)
+    about = _build_about(card["about"], Path(str(archive.filename)).name)
     ahi = None if card["ahi"] is None else AhiModel.from_json(card["ahi"])
     model = Model(task, graphs, calibration, about, ahi)
     _require(model.families == set(card["feature_versions"]), "its features do not match")
     return model
+
+
+def _build_about(entry: dict[str, Any], file_name: str) -> Card:
+    about = Card(**entry)
+    for name, default in vars(Card()).items():
+        _require(isinstance(getattr(about, name), type(default)), f"its '{name}' is misshapen")
+    texts = [*about.trained_on, *about.notes, *about.seen]
+    _require(all(isinstance(text, str) for text in texts), "a text is misshapen")
+    for row in about.accuracy:
+        _require(set(row) == {"measure", "value", "interval"}, "its 'accuracy' is misshapen")
+        numbers = [row["value"], *(row["interval"] or (0, 0))]
+        _require(_read_numbers(numbers, 3) == tuple(numbers), "its 'accuracy' is misshapen")
+    return replace(about, name=about.name or file_name)
 
 
 def _build_graph(entry: dict[str, Any], archive: zipfile.ZipFile, n_classes: int) -> Graph:

@@ -78,6 +78,11 @@ def name_cohorts(examples: Iterable[Example]) -> str:
     return ", ".join(list_cohorts(examples))
 
 
+def describe_size(examples: Sequence[Example]) -> str:
+    counts = {"night": len(examples), "subject": len({example.subject for example in examples})}
+    return " of ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+
+
 def fingerprint_data(examples: Iterable[Example]) -> str:
     """Return a digest of the beats, labels, subjects and AHIs."""
     digest = hashlib.sha256()

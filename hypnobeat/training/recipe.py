@@ -37,12 +37,12 @@ SETTINGS = {
     "boosting.colsample_bytree": Setting(0.2, 0.2, 0.01, 1.0),
     "boosting.reg_lambda": Setting(20.0, 20.0, 0.0, 1e4),
     "network.count": Setting(1, 1, 1, 50),
-    "network.steps": Setting(1200, 600, 1, 1_000_000),
+    "network.steps": Setting(1500, 700, 1, 1_000_000),
     "network.width": Setting(64, 48, 8, 512),
     "network.wave_width": Setting(24, 16, 0, 256),
-    "network.dropout": Setting(0.2, 0.1, 0.0, 0.9),
-    "network.learning_rate": Setting(6e-3, 6e-3, 1e-5, 0.1),
-    "network.weight_decay": Setting(0.3, 0.1, 0.0, 5.0),
+    "network.dropout": Setting(0.28, 0.2, 0.0, 0.9),
+    "network.learning_rate": Setting(1e-2, 8e-3, 1e-5, 0.1),
+    "network.weight_decay": Setting(0.4, 0.3, 0.0, 5.0),
     "ensemble.boosting_share": Setting(0.2, 0.3, 0.01, 0.99),
 }
 _EVEN_SETTINGS = ("network.width", "network.wave_width")

@@ -131,7 +131,7 @@ def _connect() -> None:
 
 @contextmanager
 def _keeping_environment() -> Iterator[None]:
-    """MLflow writes its choice of store to the environment, where we would take it for the user's."""
+    """MLflow writes its store to the environment, where we would take it for the user's wish."""
     before = set(os.environ)
     try:
         yield

@@ -17,7 +17,13 @@ from hypnobeat.models.model import Card, Model
 from hypnobeat.models.tasks import APNEA
 from hypnobeat.training import ahi
 from hypnobeat.training.baselines import validate_baselines
-from hypnobeat.training.dataset import fingerprint_data, list_cohorts, mark_seen, name_cohorts
+from hypnobeat.training.dataset import (
+    describe_size,
+    fingerprint_data,
+    list_cohorts,
+    mark_seen,
+    name_cohorts,
+)
 from hypnobeat.training.evaluation import (
     Evaluation,
     describe_labels,
@@ -95,8 +101,8 @@ def finish_model(
             ahi_outcomes = ahi.pair_with_scored(ahi.validate_ahi(burdens, folds))
         else:
             notes.append(
-                f"Fewer than {ahi.MIN_SUBJECTS} subjects had a scored AHI. The AHI and its interval "
-                "come from the bundled regression, and are untested with this model."
+                f"Fewer than {ahi.MIN_SUBJECTS} subjects had a scored AHI. The AHI and its "
+                "interval come from the bundled regression, and are untested with this model."
             )
     baselines = validate_baselines(task, labelled, folds)
     evaluation = Evaluation(
@@ -170,11 +176,11 @@ def _fit_outside(
 
 def _describe_protocol(examples: Sequence[Example], folds: Folds, reported: int | None) -> str:
     nights = examples if reported is None else split(examples, folds, reported)[1]
-    size = f"{len(nights)} nights of {len({night.subject for night in nights})} subjects"
+    size = describe_size(nights)
     if reported is None:
         n_folds = len(list_folds(examples, folds))
-        return f"{n_folds}-fold cross-validation by subject: {size} of {name_cohorts(nights)}."
-    return f"{size} of {name_cohorts(nights)}, held out from tuning and training."
+        return f"{n_folds}-fold cross-validation by subject: {size} in {name_cohorts(nights)}."
+    return f"{size} in {name_cohorts(nights)}, held out from tuning and training."
 
 
 def _write_card(examples: Sequence[Example], evaluation: Evaluation) -> Card:

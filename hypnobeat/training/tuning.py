@@ -65,9 +65,7 @@ def tune_recipe(
         )
         trials = [study.ask(space) for _ in range(min(_TRIALS_AT_ONCE, n_trials - done))]
         _run_trials(study, trials, recipe, examples, folds, workers)
-        note(
-            f"Tuning: {done + len(trials)} of {n_trials} trials, best log loss {study.best_value:.4f}"
-        )
+        note(f"Tuning: {done + len(trials)} of {n_trials} trials, log loss {study.best_value:.4f}")
     return replace(recipe, settings={**recipe.settings, **study.best_params})
 
 

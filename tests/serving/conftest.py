@@ -1,6 +1,4 @@
 import os
-import sys
-from types import SimpleNamespace
 
 import edfio
 import numpy as np
@@ -10,25 +8,6 @@ from hypnobeat.heartbeat.simulation import render_ecg, simulate_night
 from tests.serving.browsing import find_chromium, open_chromium
 from tests.serving.live_server import start_server
 from tests.serving.nights import MARKUP, write_beats
-
-
-@pytest.fixture
-def hypnobeat(monkeypatch, capsys, tmp_path):
-    """Run the command line in this process, with `tmp_path` as the working folder."""
-    from hypnobeat.cli.main import main
-
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["hypnobeat", *map(str, arguments)])
-        try:
-            status = main()
-        except SystemExit as stop:
-            status = stop.code
-        out, err = capsys.readouterr()
-        return SimpleNamespace(status=status or 0, out=out, err=err)
-
-    return run
 
 
 @pytest.fixture(scope="session")

@@ -48,7 +48,7 @@ def export_network(network: Network) -> bytes:
 
 
 def _halve_weights(graph: onnx.GraphProto) -> None:
-    """Store the large tensors in 16 bits, which halves the file and changes no label to speak of."""
+    """Store the large tensors in 16 bits, which halves the file."""
     for tensor in graph.initializer:
         values, name = numpy_helper.to_array(tensor), tensor.name
         if values.dtype == np.float32 and values.size >= _SMALLEST_HALVED:

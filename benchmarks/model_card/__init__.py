@@ -1,0 +1,1 @@
+"""Rebuilds the bundled models and every figure of the model card."""

@@ -1,0 +1,64 @@
+"""Train many recipes on many subsets, each graph once, keeping them on disk between runs."""
+
+import hashlib
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from hypnobeat.features.cache import Arrays, recall
+from hypnobeat.features.examples import Example
+from hypnobeat.models.graph import Graph
+from hypnobeat.training.dataset import fingerprint_data
+from hypnobeat.training.fitting import fit_member, list_members, weigh_graphs
+from hypnobeat.training.recipe import Recipe
+from hypnobeat.workers.pool import Workers
+
+Request = tuple[Recipe, Sequence[Example]]
+Job = tuple[Recipe, list[int], tuple[str, int]]
+
+
+def fit_requests(
+    requests: Mapping[Hashable, Request],
+    examples: Sequence[Example],
+    folder: Path,
+    workers: Workers,
+) -> dict[Hashable, tuple[Graph, ...]]:
+    jobs: dict[str, Job] = {}
+    keys: dict[Hashable, list[str]] = {}
+    for name, (recipe, nights) in requests.items():
+        labelled = [night for night in nights if night.has_labels(recipe.task.name)]
+        rows = [examples.index(night) for night in labelled]
+        own = {_identify(recipe, labelled, m): (recipe, rows, m) for m in list_members(recipe)}
+        jobs |= own
+        keys[name] = list(own)
+    # Like with like, so that no worker waits behind a long job for its turn.
+    order = sorted(jobs, key=lambda key: (jobs[key][2][0] != "network", jobs[key][0].task.name))
+    fit = partial(_fit, examples, folder.absolute())
+    fitted = workers.map(fit, [(key, jobs[key]) for key in order], "Training")
+    graphs = dict(zip(order, fitted, strict=True))
+    return {
+        name: weigh_graphs(recipe, [graphs[key] for key in keys[name]])
+        for name, (recipe, _) in requests.items()
+    }
+
+
+def _identify(recipe: Recipe, nights: Sequence[Example], member: tuple[str, int]) -> str:
+    settings = recipe.settings_of(member[0]) | {"count": 1}
+    features = "tachogram" if member[0] == "network" else recipe.features
+    identity = (recipe.task.name, member, features, settings, fingerprint_data(nights))
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
+
+
+def _fit(examples: Sequence[Example], folder: Path, item: tuple[str, Job]) -> Graph:
+    key, (recipe, rows, member) = item
+
+    def train() -> Arrays:
+        graph = fit_member(recipe, [examples[row] for row in rows], member)
+        about = {name: np.array(getattr(graph, name)) for name in ("kind", "features", "classes")}
+        return {"onnx": np.frombuffer(graph.onnx, np.uint8), **about}
+
+    kept = recall(folder / f"{key}.npz", train)
+    classes = tuple(kept["classes"].tolist())
+    return Graph(kept["onnx"].tobytes(), str(kept["kind"]), str(kept["features"]), classes)

@@ -1,0 +1,106 @@
+"""Which models the card needs, and their predictions for subjects outside their training."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from benchmarks.model_card.fits import Request
+from hypnobeat.features.examples import Example
+from hypnobeat.models.graph import Graph
+from hypnobeat.models.model import Model
+from hypnobeat.models.tasks import APNEA, STAGES, Task
+from hypnobeat.training.dataset import list_cohorts
+from hypnobeat.training.folds import Folds, list_folds, split
+from hypnobeat.training.metrics import Outcome
+from hypnobeat.training.recipe import Recipe
+from hypnobeat.training.validation import Validation, validate_graphs
+
+COHORTS = ("cgmh", "slpdb", "apnea-ecg", "hugcdn")
+N_FOLDS = 5
+RECIPES = {
+    STAGES: Recipe(STAGES, "ensemble", settings={"network.count": 2}),
+    APNEA: Recipe(APNEA, "ensemble", settings={"network.count": 2}),
+}
+# More seeds only steady the mean, so the folds are spared the time that they take.
+BUNDLED_NETWORKS = {STAGES: 4, APNEA: 3}
+ABLATIONS = {
+    "classic without time": "spectral+dfa+pole",
+    "classic without spectral": "time+dfa+pole",
+    "classic without dfa": "time+spectral+pole",
+    "classic without pole": "time+spectral+dfa",
+    "classic": "classic",
+    "classic and wigner": "classic+wigner",
+    "context": "context",
+}
+FAMILIES = ("time", "spectral", "dfa", "pole", "wigner", "context", "tachogram")
+
+
+def is_test_record(night: Example) -> bool:
+    """Tell whether a night belongs to the official test set of Apnea-ECG."""
+    return night.cohort == "apnea-ecg" and night.name.startswith("x")
+
+
+def with_networks(recipe: Recipe, count: int) -> Recipe:
+    return replace(recipe, settings={**recipe.settings, "network.count": count})
+
+
+def list_variants(task: Task) -> dict[str, Recipe]:
+    """Return the recipes of the ablation; the last is the bundled one."""
+    boosted = {f"boosting, {n}": Recipe(task, "boosting", f) for n, f in ABLATIONS.items()}
+    return {
+        **boosted,
+        "one network": Recipe(task, "network"),
+        "two networks": with_networks(Recipe(task, "network"), 2),
+        "ensemble": RECIPES[task],
+    }
+
+
+def list_requests(
+    examples: Sequence[Example], folds: Folds, whole: bool
+) -> dict[Hashable, Request]:
+    """Return what must be trained: for the models alone, or for the `whole` card."""
+    requests: dict[Hashable, Request] = {}
+    for task, recipe in RECIPES.items():
+        bundled = with_networks(recipe, BUNDLED_NETWORKS[task])
+        requests[task, "bundled"] = bundled, examples
+        for name, variant in (list_variants(task) if whole else {"ensemble": recipe}).items():
+            for fold in list_folds(examples, folds):
+                requests[task, name, fold] = variant, split(examples, folds, fold)[0]
+        for cohort in list_cohorts(n for n in examples if whole and n.has_labels(task.name)):
+            others = [night for night in examples if night.cohort != cohort]
+            requests[task, "without", cohort] = with_networks(recipe, 1), others
+        if whole and task == APNEA:
+            requests[task, "learning"] = bundled, [n for n in examples if not is_test_record(n)]
+    return requests
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """All nights, their folds, and the graphs of `list_requests`."""
+
+    examples: Sequence[Example]
+    folds: Folds
+    graphs: dict[Hashable, tuple[Graph, ...]]
+
+    @cache  # noqa: B019 (there is one instance, and it lasts as long as the program)
+    def validate(self, task: Task, variant: str = "ensemble") -> Validation:
+        # The AHI needs the stages, and the apnea minutes, of nights without such labels too.
+        wanted = variant == "ensemble"
+        nights = [
+            n for n in self.examples if n.has_labels(task.name) or (wanted and n.ahi is not None)
+        ]
+        nights += [n for n in self.examples if wanted and n.cohort == "hugcdn" and n not in nights]
+        return validate_graphs(task, nights, self.folds, lambda k: self.graphs[task, variant, k])
+
+    def fold_model(self, task: Task, fold: int) -> Model:
+        return Model(task, self.graphs[task, "ensemble", fold], self.validate(task).calibrate(fold))
+
+    def transfer(self, key: tuple[Task, ...], nights: Sequence[Example]) -> dict[Example, Outcome]:
+        """Predict nights that the graphs of `key` never saw, calibrated on the other nights."""
+        task, validation = key[0], self.validate(key[0])
+        others = {night: raw for night, raw in validation.raw.items() if night not in nights}
+        model = Model(task, self.graphs[key], replace(validation, raw=others).calibrate())
+        return {n: Outcome.of(n, task, *model.predict(n.features, n.scorable)) for n in nights}
+
+    def of_cohort(self, cohort: str) -> list[Example]:
+        return [night for night in self.examples if night.cohort == cohort]

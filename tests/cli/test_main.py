@@ -1,0 +1,54 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from hypnobeat.heartbeat.simulation import write_cohort
+from tests.workers.dask_cluster import importable_environment
+
+HEAVY = {"sklearn", "mlflow", "torch", "matplotlib", "scipy", "pandas", "lightgbm", "fastapi"}
+
+
+def list_imports(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "hypnobeat", *map(str, arguments)]
+    done = subprocess.run(
+        command, env=importable_environment(), capture_output=True, text=True, check=True
+    )
+    return {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
+
+
+def test_help_does_not_even_import_numpy():
+    imported = list_imports("--help")
+    assert "typer" in imported
+    assert not imported & {"numpy", *HEAVY}
+
+
+def test_predicting_with_a_report_imports_no_heavy_library(tmp_path):
+    write_cohort(tmp_path / "c", 1, hours=0.5, ecg=True)
+    imported = list_imports("predict", *tmp_path.glob("c/*.edf"), "--out", tmp_path / "out")
+    assert "onnxruntime" in imported
+    assert not imported & HEAVY
+
+
+@pytest.mark.parametrize("arguments", [["predict"], ["dream"], ["features", "a.edf"]])
+def test_bad_usage_ends_with_status_2(hypnobeat, arguments):
+    done = hypnobeat(*arguments)
+    assert (done.status, done.out) == (2, "")
+    assert "Usage:" in done.err
+
+
+def test_features_writes_the_contracts_columns(hypnobeat, cohort, tmp_path):
+    assert hypnobeat("features", cohort / "simulated-01.beats.csv", "--out", "f.csv").status == 0
+    table = pd.read_csv(tmp_path / "f.csv")
+    assert ",".join(table) == (
+        "onset_s,mean_rr,sdnn,vlf,lf,hf,lf_hf,alpha1,alpha2,hf_pole_modulus,hf_pole_angle,quality"
+    )
+    assert table["onset_s"].tolist() == list(range(0, 3 * 3600, 30))
+
+
+def test_features_does_not_overwrite_its_input(hypnobeat, cohort, tmp_path):
+    text = (cohort / "simulated-01.beats.csv").read_text()
+    (tmp_path / "beats.csv").write_text(text)
+    assert hypnobeat("features", "beats.csv", "--out", "beats.csv").status == 1
+    assert (tmp_path / "beats.csv").read_text() == text

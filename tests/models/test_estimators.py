@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import cohen_kappa_score
+
+from hypnobeat.features.sets import Features
+from hypnobeat.models.graph import SEQUENCE, TABLE, Graph
+from hypnobeat.models.neural.augmentation import augment
+from hypnobeat.models.tabular import export_tabular, make_boosting, make_lda
+from hypnobeat.models.tasks import APNEA
+
+
+@pytest.mark.parametrize("estimator", [make_lda(), make_boosting(n_estimators=10)])
+@pytest.mark.parametrize("classes", [(0, 1, 2, 3), (0, 1, 3), (1, 3)])
+def test_a_graph_gives_its_estimators_probabilities_with_missing_values(estimator, classes):
+    random = np.random.default_rng(0)
+    truth = random.choice(classes, 600)
+    rows = (random.normal(size=(600, 4)) + truth[:, None]).astype("f")
+    rows[random.random(rows.shape) < 0.1] = np.nan
+    rows[:, 3] = np.nan
+    fitted = clone(estimator).fit(rows, truth)
+    graph = Graph(export_tabular(fitted), TABLE, "spectral", classes)
+    found = graph.predict_proba(Features({"spectral": rows}), 4)
+    assert found[:, classes] == pytest.approx(fitted.predict_proba(rows), abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def network(examples):
+    pytest.importorskip("torch")
+    from hypnobeat.models.neural.estimator import TachogramNetwork
+
+    nights = examples[:5]
+    return TachogramNetwork(steps=60, width=24, wave_width=4, crop_epochs=32, wake_class=0).fit(
+        np.concatenate([night.features.stack("tachogram") for night in nights]),
+        np.concatenate([night.labels["stages"] for night in nights]),
+        np.repeat(np.arange(5), 360),
+    )
+
+
+def test_the_network_learns_simulated_stages(network, examples):
+    predicted = network.predict(examples[5].features.stack("tachogram"))
+    assert cohen_kappa_score(examples[5].labels["stages"], predicted) > 0.4
+
+
+@pytest.mark.parametrize("epochs", [1, 21, 360])
+def test_the_networks_graph_takes_a_night_of_any_length(network, examples, epochs):
+    from hypnobeat.models.neural.export import export_network
+
+    tachogram = examples[5].features.stack("tachogram")[:epochs]
+    graph = Graph(export_network(network.network_), SEQUENCE, "tachogram", (0, 1, 2, 3))
+    found = graph.predict_proba(Features({"tachogram": tachogram}), 4)
+    assert found == pytest.approx(network.predict_proba(tachogram), abs=5e-3)
+
+
+def test_a_clone_of_the_network_is_unfitted_and_has_its_parameters(network):
+    assert clone(network).get_params() == network.get_params()
+    with pytest.raises(NotFittedError):
+        clone(network).predict(np.zeros((4, 64)))
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_augmentation_moves_the_labels_with_the_signal(seed):
+    labels = np.repeat([0, 1] * 5, 30)
+    tachogram = (labels[:, None] * np.sin(np.arange(64) * np.pi / 4)).astype("f")
+    varied, moved = augment((tachogram, labels), np.random.default_rng(seed), wake_class=0)
+    known = np.isfinite(varied).all(axis=1)
+    assert ((varied[known].std(axis=1) > 0.2) == moved[known]).mean() > 0.96
+
+
+def test_a_minute_is_the_mean_of_its_scorable_epochs():
+    per_epoch = np.array([[0.2], [0.4], [0.9], [0.1], [0.5], [0.5], [0.7]])
+    pooled = APNEA.pool(per_epoch, np.array([1, 1, 1, 0, 0, 0, 1], bool))
+    np.testing.assert_allclose(pooled[:, 0], [0.3, 0.9, np.nan, 0.7])
