@@ -26,6 +26,7 @@ from hypnobeat.models.tasks import APNEA, STAGES, Task
 from hypnobeat.training import tracking
 from hypnobeat.training.dataset import load_examples
 from hypnobeat.training.figures import plot_agreement, plot_bland_altman
+from hypnobeat.training.fitting import can_teach
 from hypnobeat.training.folds import assign_folds
 from hypnobeat.training.reporting import pair_ahis, pair_sleep_times, summarise_evaluation
 from hypnobeat.training.trainer import Training, finish_model
@@ -36,13 +37,12 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def build_models(trained: plan.Trained) -> dict[Task, Training]:
     hypnograms = tables.to_hypnograms(trained.validate(STAGES).decide_all())
+    hypnograms = {night: hypnograms[night] for night in trained.of_cohort(tables.AHI_COHORT)}
     trainings = {}
     for task, recipe in plan.RECIPES.items():
         validation = trained.validate(task)
         used = {
-            night: raw
-            for night, raw in validation.raw.items()
-            if night.has_labels(task.name) or (task == APNEA and night.ahi is not None)
+            night: raw for night, raw in validation.raw.items() if can_teach(night, task, "network")
         }
         bundled = plan.with_networks(recipe, plan.BUNDLED_NETWORKS[task])
         graphs = trained.graphs[task, "bundled"]
@@ -75,7 +75,7 @@ def make_tables(
         "stages": tables.tabulate_cohorts(stages, {"both": stages.outcomes}),
         "architecture": tables.tabulate_architecture(stages.outcomes),
         "apnea": tables.tabulate_cohorts(apnea, test_set),
-        "ahi": tables.tabulate_ahi(trained, apnea),
+        "ahi": tables.tabulate_ahi(trained, arguments.data / "slpdb"),
         "left out": tables.tabulate_left_out(trained),
         "ahi without cgmh": tables.tabulate_ahi_without_cgmh(trained),
         "ablation": tables.tabulate_ablation(trained),

@@ -11,7 +11,7 @@ from hypnobeat.features.cache import Arrays, recall
 from hypnobeat.features.examples import Example
 from hypnobeat.models.graph import Graph
 from hypnobeat.training.dataset import fingerprint_data
-from hypnobeat.training.fitting import fit_member, list_members, weigh_graphs
+from hypnobeat.training.fitting import can_teach, fit_member, list_members, weigh_graphs
 from hypnobeat.training.recipe import Recipe
 from hypnobeat.workers.pool import Workers
 
@@ -28,13 +28,13 @@ def fit_requests(
     jobs: dict[str, Job] = {}
     keys: dict[Hashable, list[str]] = {}
     for name, (recipe, nights) in requests.items():
-        labelled = [night for night in nights if night.has_labels(recipe.task.name)]
-        rows = [examples.index(night) for night in labelled]
-        own = {_identify(recipe, labelled, m): (recipe, rows, m) for m in list_members(recipe)}
-        jobs |= own
-        keys[name] = list(own)
+        keys[name] = []
+        for member in list_members(recipe):
+            used = [night for night in nights if can_teach(night, recipe.task, member[0])]
+            keys[name].append(_identify(recipe, used, member))
+            jobs[keys[name][-1]] = recipe, [examples.index(night) for night in used], member
     # Like with like, so that no worker waits behind a long job for its turn.
-    order = sorted(jobs, key=lambda key: (jobs[key][2][0] != "network", jobs[key][0].task.name))
+    order = sorted(jobs, key=lambda key: (jobs[key][2][0], jobs[key][0].task.name), reverse=True)
     fit = partial(_fit, examples, folder.absolute())
     fitted = workers.map(fit, [(key, jobs[key]) for key in order], "Training")
     graphs = dict(zip(order, fitted, strict=True))

@@ -18,11 +18,12 @@ from hypnobeat.training.validation import Validation, validate_graphs
 COHORTS = ("cgmh", "slpdb", "apnea-ecg", "hugcdn")
 N_FOLDS = 5
 RECIPES = {
-    STAGES: Recipe(STAGES, "ensemble", settings={"network.count": 2}),
-    APNEA: Recipe(APNEA, "ensemble", settings={"network.count": 2}),
+    STAGES: Recipe(STAGES, "network"),
+    APNEA: Recipe(APNEA, "network", settings={"network.count": 2}),
 }
 # More seeds only steady the mean, so the folds are spared the time that they take.
 BUNDLED_NETWORKS = {STAGES: 4, APNEA: 3}
+BUNDLED = "the bundled recipe"
 ABLATIONS = {
     "classic without time": "spectral+dfa+pole",
     "classic without spectral": "time+dfa+pole",
@@ -46,12 +47,11 @@ def with_networks(recipe: Recipe, count: int) -> Recipe:
 
 def list_variants(task: Task) -> dict[str, Recipe]:
     """Return the recipes of the ablation; the last is the bundled one."""
-    boosted = {f"boosting, {n}": Recipe(task, "boosting", f) for n, f in ABLATIONS.items()}
     return {
-        **boosted,
-        "one network": Recipe(task, "network"),
-        "two networks": with_networks(Recipe(task, "network"), 2),
-        "ensemble": RECIPES[task],
+        **{f"LDA, {name}": Recipe(task, "lda", features) for name, features in ABLATIONS.items()},
+        "boosting, context": Recipe(task, "boosting"),
+        "boosting and network": replace(RECIPES[task], estimator="ensemble"),
+        BUNDLED: RECIPES[task],
     }
 
 
@@ -63,7 +63,7 @@ def list_requests(
     for task, recipe in RECIPES.items():
         bundled = with_networks(recipe, BUNDLED_NETWORKS[task])
         requests[task, "bundled"] = bundled, examples
-        for name, variant in (list_variants(task) if whole else {"ensemble": recipe}).items():
+        for name, variant in (list_variants(task) if whole else {BUNDLED: recipe}).items():
             for fold in list_folds(examples, folds):
                 requests[task, name, fold] = variant, split(examples, folds, fold)[0]
         for cohort in list_cohorts(n for n in examples if whole and n.has_labels(task.name)):
@@ -83,17 +83,13 @@ class Trained:
     graphs: dict[Hashable, tuple[Graph, ...]]
 
     @cache  # noqa: B019 (there is one instance, and it lasts as long as the program)
-    def validate(self, task: Task, variant: str = "ensemble") -> Validation:
-        # The AHI needs the stages, and the apnea minutes, of nights without such labels too.
-        wanted = variant == "ensemble"
-        nights = [
-            n for n in self.examples if n.has_labels(task.name) or (wanted and n.ahi is not None)
-        ]
-        nights += [n for n in self.examples if wanted and n.cohort == "hugcdn" and n not in nights]
+    def validate(self, task: Task, variant: str = BUNDLED) -> Validation:
+        # The AHI needs the stages of nights without scored ones too.
+        nights = [n for n in self.examples if variant == BUNDLED or n.has_labels(task.name)]
         return validate_graphs(task, nights, self.folds, lambda k: self.graphs[task, variant, k])
 
     def fold_model(self, task: Task, fold: int) -> Model:
-        return Model(task, self.graphs[task, "ensemble", fold], self.validate(task).calibrate(fold))
+        return Model(task, self.graphs[task, BUNDLED, fold], self.validate(task).calibrate(fold))
 
     def transfer(self, key: tuple[Task, ...], nights: Sequence[Example]) -> dict[Example, Outcome]:
         """Predict nights that the graphs of `key` never saw, calibrated on the other nights."""

@@ -7,11 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.common import load_cohort
 from benchmarks.model_card.page import Table
 from benchmarks.model_card.plan import Trained, is_test_record, list_variants
 from hypnobeat.domain.arrays import find_runs
+from hypnobeat.domain.constants import EPOCH_S
 from hypnobeat.domain.hypnogram import LIGHT, REM, STAGE_NAMES, UNSCORED, WAKE, Hypnogram
+from hypnobeat.domain.night import Night
 from hypnobeat.features.examples import Example
+from hypnobeat.models.bundle import count_sleep_hours
 from hypnobeat.models.tasks import APNEA, STAGES, Task
 from hypnobeat.training import ahi, tracking
 from hypnobeat.training.evaluation import Evaluation
@@ -30,6 +34,8 @@ from hypnobeat.training.wording import name_class, name_measure
 
 _PEER_STAGES = {"wake": WAKE, "nrem": LIGHT, "rem": REM}
 _PATIENT_AHI = 15
+# slpdb's AHIs are per hour of recording, two are guesses and one is far from its events.
+AHI_COHORT = "apnea-ecg"
 
 
 def to_hypnograms(outcomes: Mapping[Example, Outcome]) -> dict[Example, Hypnogram]:
@@ -67,17 +73,28 @@ def score_test_set(trained: Trained) -> list[Outcome]:
     return list(trained.transfer((APNEA, "learning"), nights).values())
 
 
-def tabulate_ahi(trained: Trained, evaluation: Evaluation) -> Table:
+def tabulate_ahi(trained: Trained, slpdb: Path) -> Table:
+    estimates = _estimate_ahis(trained, to_hypnograms(trained.validate(STAGES).decide_all()))
+    counted = {night.name: _count_ahi(night) for night in load_cohort(slpdb) if night.events}
     groups = {
-        cohort: [outcome for outcome in evaluation.ahi if outcome.example.cohort == cohort]
-        for cohort in ("apnea-ecg", "slpdb")
+        AHI_COHORT: ahi.pair_with_scored(estimates),
+        "slpdb": [
+            ahi.AhiOutcome(night, counted[night.name], estimate)
+            for night, estimate in estimates.items()
+            if night.cohort == "slpdb" and night.name in counted
+        ],
     }
-    scores = {name: replace(evaluation, outcomes=(), ahi=g).scores for name, g in groups.items()}
+    scores = {name: Evaluation(APNEA, "", ahi=group).scores for name, group in groups.items()}
     header, rows = lay_out(scores, APNEA)
-    hypnograms = to_hypnograms(trained.validate(STAGES).decide_all())
-    screening = _screen(_estimate_ahis(trained, hypnograms)).format()
-    rows = [[*row, ""] for row in rows] + [["Control or patient, at AHI 15", "", "", screening]]
-    return [*header, "hugcdn"], rows
+    screening = ["Control or patient, at AHI 15", "", "", _screen(estimates).format()]
+    return [*header, "hugcdn"], [*([*row, ""] for row in rows), screening]
+
+
+def _count_ahi(night: Night) -> float:
+    """Return the events marked in sleep, per hour of scored sleep."""
+    asleep = night.hypnogram.asleep
+    epochs = (night.events.onsets_s // EPOCH_S).astype(int)
+    return asleep[epochs].sum() / count_sleep_hours(night.hypnogram)
 
 
 def tabulate_architecture(outcomes: Sequence[Outcome]) -> Table:
@@ -160,7 +177,8 @@ def tabulate_peer(trained: Trained, peer_stages: Path) -> Table:
 
 def _estimate_ahis(trained: Trained, hypnograms: Mapping[Example, Hypnogram]) -> dict:
     burdens = find_burdens(trained.validate(APNEA).decide_all(), hypnograms)
-    return ahi.validate_ahi(burdens, trained.folds)
+    hidden = {n if n.cohort == AHI_COHORT else replace(n, ahi=None): b for n, b in burdens.items()}
+    return ahi.validate_ahi(hidden, trained.folds)
 
 
 def _screen(estimates: dict) -> Estimate:

@@ -22,6 +22,8 @@ _QUICK = (
     "breath_width_60s",
 )
 _NEIGHBOURS = (-8, -3, -1, 1, 3, 8)
+_SIDE_WIDTHS = (21, 81)
+_SURGE_PERCENTILES = (70, 85, 93, 97)
 
 
 def extract_context(intervals: Intervals) -> dict[str, Floats]:
@@ -43,7 +45,9 @@ def extract_context(intervals: Intervals) -> dict[str, Floats]:
     quick = scaled[:, [list(base).index(name) for name in _QUICK]]
     columns = _name_columns(list(base), views)
     columns |= _name_columns(list(_QUICK), _follow_in_time(quick, usable))
-    columns["rest_hours"] = count_rest_hours(rest)
+    columns |= _time_surges(base, rest)
+    hours = columns["rest_hours"] = count_rest_hours(rest)
+    columns["rest_hours_log"] = np.log(hours + np.float32(0.05))
     return {name: np.where(usable, values, np.nan) for name, values in columns.items()}
 
 
@@ -56,10 +60,35 @@ def _follow_in_time(values: Floats, usable: Bools) -> dict[str, Floats]:
         "_unrest": smooth(np.abs(values - near), 9, usable),
     }
     for shift in _NEIGHBOURS:
-        rows = np.clip(np.arange(len(values)) + shift, 0, len(values) - 1)
         side = "after" if shift > 0 else "before"
-        views[f"_{abs(shift)}_{side}"] = (near if abs(shift) > 1 else values)[rows]
+        views[f"_{abs(shift)}_{side}"] = _shift(near if abs(shift) > 1 else values, shift)
+    for width in _SIDE_WIDTHS:
+        means = smooth(values, width, usable)
+        for side, shift in (("before", -(width // 2) - 1), ("after", width // 2 + 1)):
+            views[f"_mean{width}_{side}"] = _shift(means, shift)
     return views
+
+
+def _shift(values: Floats, epochs: int) -> Floats:
+    return values[np.clip(np.arange(len(values)) + epochs, 0, len(values) - 1)]
+
+
+def _time_surges(base: dict[str, Floats], rest: Bools) -> dict[str, Floats]:
+    """Return the log epochs since and until a surge of the heart rate.
+
+    Deep sleep builds up in a long calm and ends with a movement, which a surge betrays.
+    """
+    index = np.arange(len(rest))
+    rise = smooth(base["level"], 21, np.ones_like(rest)) - base["fastest"]
+    columns = {}
+    for percentile in _SURGE_PERCENTILES:
+        surging = rise >= np.sort(rise[rest])[rest.sum() * percentile // 100]
+        surges = np.r_[-1, np.flatnonzero(surging), len(index)]
+        since = index - surges[np.searchsorted(surges, index, side="right") - 1]
+        until = surges[np.searchsorted(surges, index)] - index
+        for name, epochs in (("since", since), ("until", until)):
+            columns[f"{name}_surge{percentile}"] = np.log1p(np.minimum(epochs, 120), dtype="f")
+    return columns
 
 
 def _name_columns(names: list[str], views: dict[str, Floats]) -> dict[str, Floats]:

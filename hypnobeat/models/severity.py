@@ -11,6 +11,9 @@ from hypnobeat.domain.hypnogram import Hypnogram
 from hypnobeat.features.cycles import measure_cycle_rate
 
 BURDEN_MEASURES = ("root_apnea_minutes", "root_apnea_cycles")
+# Minutes between these probabilities count in part. Counting the small probabilities of all
+# healthy minutes too would give everybody some apnea.
+_DOUBTFUL = (0.2, 0.6)
 _LOGIT_95 = float(np.log(0.95 / 0.05))
 
 
@@ -24,7 +27,7 @@ def measure_burden(hypnogram: Hypnogram, apnea: ApneaMinutes, tachogram: Floats)
     counted = hypnogram.asleep & np.isfinite(per_epoch)
     if not counted.any():
         return np.full(len(BURDEN_MEASURES), np.nan)
-    minutes = 60 * per_epoch[counted]
+    minutes = 60 * np.interp(per_epoch[counted], _DOUBTFUL, (0, 1))
     cycles = minutes * 60 * measure_cycle_rate(tachogram)[counted]
     return np.sqrt([minutes.mean(), cycles.mean()])
 

@@ -25,7 +25,9 @@ def make_lda(shrinkage: float = 0.01) -> Pipeline:
 def make_boosting(seed: int = 0, **settings: Any) -> LGBMClassifier:
     """Return gradient-boosted trees; `settings` are LightGBM's."""
     repeatable = {"random_state": seed, "deterministic": True, "force_col_wise": True, "n_jobs": 1}
-    return LGBMClassifier(**({"max_bin": 63} | repeatable | settings), verbose=-1)
+    # Neighbouring epochs are nearly alike, so a tree loses little by seeing a part of them.
+    quick = {"max_bin": 31, "subsample": 0.35, "subsample_freq": 5}
+    return LGBMClassifier(**(quick | repeatable | settings), verbose=-1)
 
 
 def export_tabular(estimator: Pipeline | LGBMClassifier) -> bytes:

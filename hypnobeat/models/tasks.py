@@ -7,6 +7,9 @@ import numpy as np
 from hypnobeat.domain.arrays import Bools, Floats, fit_length
 from hypnobeat.domain.hypnogram import STAGE_NAMES
 
+# A training label for an epoch of which only this is known: its stage is not wake.
+ASLEEP = -2
+
 
 @dataclass(frozen=True)
 class Task:

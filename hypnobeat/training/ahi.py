@@ -50,7 +50,7 @@ def fit_ahi(burdens: Burdens) -> AhiModel:
     inputs = np.array([burdens[night] for night in nights])
     roots = np.sqrt([night.ahi or 0.0 for night in nights])
     subjects = [night.subject for night in nights]
-    regression = Ridge(alpha=1.0, positive=True, tol=1e-8)
+    regression = Ridge(alpha=3.0)
     splits = GroupKFold(min(len(set(subjects)), 10))
     errors = np.abs(
         roots - cross_val_predict(regression, inputs, roots, groups=subjects, cv=splits)

@@ -13,11 +13,12 @@ from hypnobeat.features.examples import Example
 from hypnobeat.features.sets import list_families
 from hypnobeat.models.graph import SEQUENCE, TABLE, Graph
 from hypnobeat.models.tabular import export_tabular, make_boosting, make_lda
-from hypnobeat.models.tasks import Task
+from hypnobeat.models.tasks import APNEA, ASLEEP, Task
 from hypnobeat.training.dataset import name_cohorts
 from hypnobeat.training.recipe import Recipe
 
 _FEWEST_EPOCHS = 20
+_FEWEST_APNEA_MINUTES = 120
 _FEWEST_COLUMNS_PER_TREE = 8
 
 
@@ -43,7 +44,7 @@ def weigh_graphs(recipe: Recipe, graphs: Sequence[Graph]) -> tuple[Graph, ...]:
 
 def fit_member(recipe: Recipe, examples: Sequence[Example], member: tuple[str, int]) -> Graph:
     kind, seed = member
-    nights = [example for example in examples if example.has_labels(recipe.task.name)]
+    nights = [example for example in examples if can_teach(example, recipe.task, kind)]
     labels = [_label_epochs(night, recipe.task) for night in nights]
     _check_labels(labels, recipe.task, examples)
     # One thread everywhere keeps sums in one order, so local and cluster runs agree exactly.
@@ -53,13 +54,27 @@ def fit_member(recipe: Recipe, examples: Sequence[Example], member: tuple[str, i
         return _fit_table(recipe, nights, labels, kind)
 
 
+def can_teach(night: Example, task: Task, kind: str) -> bool:
+    """Tell whether a member of this kind learns from the night.
+
+    A stage network also learns from long apnea that the person was asleep. Without that, it
+    takes the surges of severe apnea for wake.
+    """
+    shows_sleep = (night.labels[APNEA.name] == 1).sum() >= _FEWEST_APNEA_MINUTES
+    return night.has_labels(task.name) or bool(kind == "network" and shows_sleep)
+
+
 def _label_epochs(night: Example, task: Task) -> Ints:
-    per_epoch = np.repeat(night.labels[task.name], task.epochs_per_step)
+    labels, step = night.labels[task.name], task.epochs_per_step
+    if not night.has_labels(task.name):
+        labels = np.where(night.labels[APNEA.name] == 1, ASLEEP, UNSCORED)
+        step = APNEA.epochs_per_step
+    per_epoch = np.repeat(labels, step)
     return np.where(night.scorable, fit_length(per_epoch, len(night.scorable), UNSCORED), UNSCORED)
 
 
 def _check_labels(labels: list[Ints], task: Task, examples: Sequence[Example]) -> None:
-    known = np.concatenate([np.empty(0, int), *(night[night != UNSCORED] for night in labels)])
+    known = np.concatenate([np.empty(0, int), *(night[night >= 0] for night in labels)])
     classes = [task.classes[code] for code in np.unique(known)]
     if len(classes) < 2 or len(known) < _FEWEST_EPOCHS:
         cause = (

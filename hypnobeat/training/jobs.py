@@ -16,6 +16,7 @@ from hypnobeat.training import tracking
 from hypnobeat.training.comparison import compare_recipes, write_comparison
 from hypnobeat.training.dataset import load_examples, name_cohorts, select_labelled
 from hypnobeat.training.evaluation import evaluate_models, predict_examples
+from hypnobeat.training.fitting import can_teach
 from hypnobeat.training.folds import Folds, assign_folds, list_folds, split
 from hypnobeat.training.recipe import Recipe
 from hypnobeat.training.reporting import summarise_evaluation, write_evaluation
@@ -72,8 +73,7 @@ def run_training(
     if severity_only and not with_ahi:
         remedy = "Give each night's AHI in the column 'ahi' of subjects.csv"
         raise InputError(name_cohorts(examples), "no night has a scored AHI", remedy)
-    wanted = {*([] if severity_only else select_labelled(examples, recipe.task.name))}
-    examples = [e for e in examples if e in wanted or (models and e.ahi is not None)]
+    examples = with_ahi if severity_only else _select_useful(examples, recipe)
     folds = assign_folds(examples, n_folds, recipe.seed)
     task = "severity" if severity_only else recipe.task.name
     parameters = {"task": task, "folds": len(list_folds(examples, folds)), "trials": n_trials}
@@ -133,6 +133,16 @@ def run_comparison(source: Source, recipes: Sequence[Recipe], out: Path, n_folds
                 name = " ".join(parameters.values())
                 tracking.log_child_run(name, parameters, tracking.flatten_scores(scores))
     return Done("\n\n".join(summaries), sections)
+
+
+def _select_useful(examples: list[Example], recipe: Recipe) -> list[Example]:
+    select_labelled(examples, recipe.task.name)
+    return [
+        night
+        for night in examples
+        if any(can_teach(night, recipe.task, kind) for kind in recipe.members)
+        or (recipe.task == APNEA and night.ahi is not None)
+    ]
 
 
 def _tune_and_train(

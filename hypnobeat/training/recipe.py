@@ -30,12 +30,12 @@ class Setting:
 
 SETTINGS = {
     "lda.shrinkage": Setting(0.01, 0.01, 1e-6, 1.0),
-    "boosting.n_estimators": Setting(250, 300, 1, 10_000),
-    "boosting.learning_rate": Setting(0.07, 0.05, 1e-4, 1.0),
-    "boosting.num_leaves": Setting(20, 20, 2, 1024),
+    "boosting.n_estimators": Setting(250, 250, 1, 10_000),
+    "boosting.learning_rate": Setting(0.1, 0.07, 1e-4, 1.0),
+    "boosting.num_leaves": Setting(12, 12, 2, 1024),
     "boosting.min_child_samples": Setting(60, 60, 1, 100_000),
-    "boosting.colsample_bytree": Setting(0.2, 0.2, 0.01, 1.0),
-    "boosting.reg_lambda": Setting(20.0, 20.0, 0.0, 1e4),
+    "boosting.colsample_bytree": Setting(0.1, 0.1, 0.01, 1.0),
+    "boosting.reg_lambda": Setting(70.0, 70.0, 0.0, 1e4),
     "network.count": Setting(1, 1, 1, 50),
     "network.steps": Setting(1500, 700, 1, 1_000_000),
     "network.width": Setting(64, 48, 8, 512),
@@ -43,7 +43,7 @@ SETTINGS = {
     "network.dropout": Setting(0.28, 0.2, 0.0, 0.9),
     "network.learning_rate": Setting(1e-2, 8e-3, 1e-5, 0.1),
     "network.weight_decay": Setting(0.4, 0.3, 0.0, 5.0),
-    "ensemble.boosting_share": Setting(0.2, 0.3, 0.01, 0.99),
+    "ensemble.boosting_share": Setting(0.2, 0.2, 0.01, 0.99),
 }
 _EVEN_SETTINGS = ("network.width", "network.wave_width")
 

@@ -107,7 +107,7 @@ def finish_model(
     baselines = validate_baselines(task, labelled, folds)
     evaluation = Evaluation(
         task,
-        _describe_protocol(examples, folds, reported_fold),
+        _describe_protocol(labelled, folds, reported_fold),
         keep_shown([decided[night] for night in labelled]),
         {name: keep_shown(outcomes) for name, outcomes in baselines.items()},
         keep_shown(ahi_outcomes),

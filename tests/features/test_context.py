@@ -77,3 +77,16 @@ def test_empty_short_and_constant_nights_give_finite_network_inputs(times_s):
     intervals = clean_intervals(Beats(times_s, max(len(times_s), 30)))
     assert all(np.isfinite(part).all() for part in prepare_sequence(sample_tachogram(intervals)))
     assert len(extract_context(intervals)["level"]) == intervals.n_epochs
+
+
+def test_surges_are_timed_from_both_sides():
+    rr_s = 1 + 0.02 * np.sin(np.arange(3000) * 1.5)
+    for first in range(300, 3000, 600):
+        rr_s[first + 5 : first + 15] = 0.8
+    times_s = np.cumsum(rr_s)
+    found = extract_context(clean_intervals(Beats(times_s, times_s[-1])))
+    since, until = (np.expm1(found[f"{side}_surge97"]).round() for side in ("since", "until"))
+    surges = np.flatnonzero(since == 0)
+    assert set(surges) <= set(times_s[310::600] // 30)
+    assert (since[surges + 4] == 4).all()
+    assert (until[surges - 3] == 3).all()

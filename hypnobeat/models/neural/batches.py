@@ -16,6 +16,8 @@ from hypnobeat.models.neural.augmentation import Labelled, augment
 Arrays = tuple[NDArray[Any], ...]
 # Varying a night costs as much as learning from it, so each variation serves several batches.
 _POOL_NIGHTS, _NEW_PER_BATCH = 48, 2
+# Nights that only tell where the person slept must not crowd out those with stages.
+_PARTIAL_PER_SCORED = 0.15
 _FILLS = (0, 0, 0, UNSCORED)
 
 
@@ -31,6 +33,10 @@ class Batches(Iterator[Arrays]):
     ) -> None:
         self._nights, self._wake_class, self._random = nights, wake_class, random
         self._crops, self._epochs = shape
+        partial = np.array([labels.max() < 0 for _, labels in nights])
+        damping = min(_PARTIAL_PER_SCORED * (~partial).sum() / max(partial.sum(), 1), 1)
+        chances = np.where(partial, damping, 1.0)
+        self._chances = chances / chances.sum()
         self._pool: deque[Arrays] = deque(maxlen=_POOL_NIGHTS)
         self._vary(_POOL_NIGHTS)
 
@@ -44,7 +50,7 @@ class Batches(Iterator[Arrays]):
         return tuple(np.stack(parts) for parts in zip(*crops, strict=True))
 
     def _vary(self, count: int) -> None:
-        for index in self._random.integers(len(self._nights), size=count):
+        for index in self._random.choice(len(self._nights), count, p=self._chances):
             tachogram, labels = augment(self._nights[index], self._random, self._wake_class)
             self._pool.append((*prepare_sequence(tachogram), labels))
 

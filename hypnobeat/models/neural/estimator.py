@@ -17,6 +17,7 @@ from hypnobeat.features.sequence import prepare_sequence
 from hypnobeat.features.tachogram import SAMPLES_PER_EPOCH
 from hypnobeat.models.neural.batches import Batches
 from hypnobeat.models.neural.layers import Network
+from hypnobeat.models.tasks import ASLEEP
 from hypnobeat.workers.progress import track
 
 _BATCH_EPOCHS = 4096
@@ -27,7 +28,8 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
     """Labels each epoch from the whole night's tachogram.
 
     Rows of `X` are consecutive epochs of the feature set `tachogram`. `nights` gives each row's
-    night; without it all rows are one night. A label of -1 marks an epoch to learn nothing from.
+    night; without it all rows are one night. A label of -1 marks an epoch to learn nothing from,
+    and -2 one that is of any class but `wake_class`.
 
     Parameters
     ----------
@@ -66,8 +68,8 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         tachogram, labels = validate_data(self, X, y, dtype="f", ensure_all_finite="allow-nan")
         if tachogram.shape[1] != SAMPLES_PER_EPOCH:
             raise ValueError(f"X must have the {SAMPLES_PER_EPOCH} columns of the set 'tachogram'")
-        self.classes_ = np.unique(labels[labels != UNSCORED])
-        codes = np.where(labels == UNSCORED, UNSCORED, np.searchsorted(self.classes_, labels))
+        self.classes_ = np.unique(labels[labels >= 0])
+        codes = np.where(labels < 0, labels, np.searchsorted(self.classes_, labels))
         wake = next((i for i, c in enumerate(self.classes_) if c == self.wake_class), None)
         batches = Batches(
             [(tachogram[rows], codes[rows]) for rows in _split_nights(len(codes), nights)],
@@ -77,7 +79,7 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         )
         with _repeatable(self.random_state):
             self.network_ = self._build(torch.from_numpy(batches.list_descriptors()))
-            self._optimise(batches)
+            self._optimise(batches, wake)
         self.network_.eval()
         return self
 
@@ -101,7 +103,7 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         shape = self.width, self.wave_width, self.dilations
         return Network(*scaling, len(self.classes_), *shape, self.dropout)
 
-    def _optimise(self, batches: Batches) -> None:
+    def _optimise(self, batches: Batches, wake: int | None) -> None:
         network = self.network_
         named = dict(network.named_parameters())
         matrices = [named.pop(n) for n in list(named) if named[n].ndim == 2 and "head" not in n]
@@ -122,14 +124,22 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
                 wave, present = wave.bfloat16(), present.bfloat16()
             with torch.autocast("cpu", enabled=half):
                 logits = network(descriptors, wave, present).float().transpose(1, 2)
-            loss = cross_entropy(logits, labels.long(), ignore_index=UNSCORED, reduction="none")
             network.zero_grad()
-            loss.mean().backward()
+            _measure_loss(logits, labels.long(), wake).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             rate = self.learning_rate * min((step + 1) / self.steps / 0.05, 1 - step / self.steps)
             for optimiser in optimisers:
                 optimiser.param_groups[0]["lr"] = rate
                 optimiser.step()
+
+
+def _measure_loss(logits: torch.Tensor, labels: torch.Tensor, wake: int | None) -> torch.Tensor:
+    loss = cross_entropy(logits, labels.clamp(UNSCORED), ignore_index=UNSCORED, reduction="none")
+    if wake is not None:
+        asleep = logits[:, torch.arange(logits.shape[1]) != wake].logsumexp(1) - logits.logsumexp(1)
+        # Half weight, as a minute of apnea often holds the arousal that ends it.
+        loss = loss - 0.5 * asleep * (labels == ASLEEP)
+    return loss.mean()
 
 
 def _split_nights(n_rows: int, nights: ArrayLike | None) -> list[slice]:
