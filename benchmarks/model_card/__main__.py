@@ -33,6 +33,7 @@ from hypnobeat.training.trainer import Training, finish_model
 from hypnobeat.workers.pool import Workers
 
 DOCS = Path(__file__).parents[2] / "docs"
+CAVEAT = "These figures are for the laboratories in training. Elsewhere, expect lower ones."
 
 
 def build_models(trained: plan.Trained) -> dict[Task, Training]:
@@ -49,7 +50,8 @@ def build_models(trained: plan.Trained) -> dict[Task, Training]:
         training = trainings[task] = finish_model(
             bundled, graphs, replace(validation, raw=used), hypnograms
         )
-        card = replace(training.model.card, name=f"hypnobeat-{task.name}-1")
+        notes = [*training.model.card.notes, CAVEAT]
+        card = replace(training.model.card, name=f"hypnobeat-{task.name}-1", notes=notes)
         save_model(replace(training.model, card=card), BUNDLED_FOLDER / f"{task.name}.model")
         tracking.log_evaluation(training.evaluation, f"{task.name}_")
         print(summarise_evaluation(training.evaluation), end="\n\n", flush=True)

@@ -17,13 +17,10 @@ from hypnobeat.training.validation import Validation, validate_graphs
 
 COHORTS = ("cgmh", "slpdb", "apnea-ecg", "hugcdn")
 N_FOLDS = 5
-RECIPES = {
-    STAGES: Recipe(STAGES, "network"),
-    APNEA: Recipe(APNEA, "network", settings={"network.count": 2}),
-}
+RECIPES = {task: Recipe(task, "network", settings={"network.count": 2}) for task in (STAGES, APNEA)}
 # More seeds only steady the mean, so the folds are spared the time that they take.
-BUNDLED_NETWORKS = {STAGES: 4, APNEA: 3}
-BUNDLED = "the bundled recipe"
+BUNDLED_NETWORKS = {STAGES: 5, APNEA: 3}
+BUNDLED = "two networks, the bundled recipe"
 ABLATIONS = {
     "classic without time": "spectral+dfa+pole",
     "classic without spectral": "time+dfa+pole",
@@ -50,7 +47,8 @@ def list_variants(task: Task) -> dict[str, Recipe]:
     return {
         **{f"LDA, {name}": Recipe(task, "lda", features) for name, features in ABLATIONS.items()},
         "boosting, context": Recipe(task, "boosting"),
-        "boosting and network": replace(RECIPES[task], estimator="ensemble"),
+        "one network": Recipe(task, "network"),
+        "two networks and boosting": replace(RECIPES[task], estimator="ensemble"),
         BUNDLED: RECIPES[task],
     }
 

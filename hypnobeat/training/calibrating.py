@@ -13,6 +13,8 @@ from hypnobeat.models.tasks import STAGES, Task
 
 # Keeps the fit finite when a class is missing or the classes are perfectly separated.
 _PULL_TO_IDENTITY = 1.0
+# At 1 each stage is as common as the scorers found it; at 0, κ is greatest but deep sleep rare.
+_SHARE_MATCHING = 0.75
 _WEIGHT_RANGE = (0.25, 4.0)
 
 
@@ -29,7 +31,7 @@ def fit_calibration(task: Task, raw: Sequence[Floats], truths: Sequence[Ints]) -
     scaling = Calibration(sharpness, tuple(biases), identity.weights)
     if task != STAGES:
         return scaling
-    weights = _match_shares(scaling.apply(probabilities), truth)
+    weights = _match_shares(scaling.apply(probabilities), truth) ** _SHARE_MATCHING
     return Calibration(sharpness, tuple(biases), tuple(weights.round(4).tolist()))
 
 

@@ -29,5 +29,5 @@ def test_the_bundled_models_fit_their_training_nights_and_say_that_they_know_the
     examples = load_examples([real_data / "slpdb"], models.families, Workers())
     stages, apnea = evaluate_models(models, [STAGES, APNEA], examples, Workers())
     assert stages.scores["kappa_3"].value > 0.55
-    assert apnea.scores["ahi_r"].value > 0.6
+    assert apnea.scores["accuracy"].value > 0.78
     assert "18 of these 18 nights" in stages.notes[0]
