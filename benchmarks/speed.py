@@ -138,7 +138,7 @@ def measure_long(bench: Bench) -> Rows:
 
 def measure_jobs(bench: Bench) -> Rows:
     cohort = bench.link_cohort(bench.night_edf, bench.batch_nights)
-    one, two = bench.alternate(predict(cohort), predict(cohort, "--jobs", "2"), repeats=1)
+    one, two = bench.alternate(predict(cohort), predict(cohort, "--jobs", "2"), repeats=3)
     measure = f"{bench.batch_nights} EDF nights, --jobs 2"
     return [_faster(measure, two.seconds, "one job", one.seconds, 1.7)]
 
