@@ -7,14 +7,14 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from hypnobeat.models.bundle import load_models
-from hypnobeat.serving.predictor import predict_night
 
 from benchmarks.common import load_cohort, make_parser, print_table
 from hypnobeat.domain.arrays import Bools
 from hypnobeat.domain.night import Night
 from hypnobeat.heartbeat.detection import detect_beats
 from hypnobeat.heartbeat.rendering import render_ecg
+from hypnobeat.models.bundle import load_models
+from hypnobeat.serving.predictor import predict_night
 
 RATES_HZ = (100, 256)
 NOISES_MV = (0.03, 0.1)

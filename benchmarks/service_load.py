@@ -18,14 +18,14 @@ from typing import Any
 import httpx
 import numpy as np
 import psutil
-from hypnobeat.models.bundle import load_models
-from hypnobeat.serving.predictor import predict_night
 
 from hypnobeat.domain.errors import HypnobeatError
 from hypnobeat.heartbeat.loading import load_night
 from hypnobeat.heartbeat.simulation import write_cohort
 from hypnobeat.io.tables import to_plain
+from hypnobeat.models.bundle import load_models
 from hypnobeat.serving.outputs import apnea_columns, hypnogram_columns
+from hypnobeat.serving.predictor import predict_night
 from hypnobeat.serving.summary import summarize
 from tests.serving.live_server import start_server
 

@@ -16,11 +16,10 @@ def main(out: str, recording: str, folder: str) -> None:
     def finish(step: str) -> None:
         marks.append((step, time.perf_counter()))
 
-    from hypnobeat.models.bundle import load_models
-    from hypnobeat.serving.predictor import predict_night
-
     from hypnobeat.heartbeat.loading import load_night
+    from hypnobeat.models.bundle import load_models
     from hypnobeat.serving.outputs import write_prediction
+    from hypnobeat.serving.predictor import predict_night
 
     finish("imports")
     models = load_models()

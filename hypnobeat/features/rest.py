@@ -39,7 +39,7 @@ def find_rest(level: Floats, usable: Bools) -> Bools:
 
 def count_rest_hours(rest: Bools) -> Floats:
     """Return the hours of rest so far this night: a clock that waits while the person is up."""
-    epochs = np.cumsum(rest)
+    epochs = np.cumsum(rest.astype(int))
     resting = np.flatnonzero(rest)
     for start in resting[1:][np.diff(resting) > _NIGHTS_APART_EPOCHS]:
         epochs[start:] -= epochs[start] - 1

@@ -37,7 +37,7 @@ def clean_intervals(beats: Beats) -> Intervals:
         & ~touches_gap(times, beats.gaps_s)
     )
     corrected = invented[1:] | invented[:-1]
-    quality = _cover_epochs(times, keep * np.where(corrected, 0.5, 1), beats.n_epochs)
+    quality = _cover_epochs(times, np.where(corrected, 0.5, 1) * keep, beats.n_epochs)
     return Intervals(times[1:][keep], rr[keep], corrected[keep], quality)
 
 

@@ -64,7 +64,7 @@ def fit_ahi(burdens: Burdens) -> AhiModel:
 
 def validate_ahi(burdens: Burdens, folds: Folds) -> dict[Example, AhiEstimate | None]:
     """Return each night's estimate by a regression and interval fitted on the other folds."""
-    estimates = {}
+    estimates: dict[Example, AhiEstimate | None] = {}
     for fold in list_folds(burdens, folds):
         inside = {night: b for night, b in burdens.items() if folds[night.subject] == fold}
         model = fit_ahi({night: b for night, b in burdens.items() if night not in inside})

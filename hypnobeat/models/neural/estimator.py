@@ -99,9 +99,9 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         return self.classes_[best]
 
     def _build(self, descriptors: torch.Tensor) -> Network:
-        scaling = descriptors.mean(0), descriptors.std(0) + 0.02
-        shape = self.width, self.wave_width, self.dilations
-        return Network(*scaling, len(self.classes_), *shape, self.dropout)
+        mean, spread = descriptors.mean(0), descriptors.std(0) + 0.02
+        shape = self.width, self.wave_width, self.dilations, self.dropout
+        return Network(mean, spread, len(self.classes_), *shape)
 
     def _optimise(self, batches: Batches, wake: int | None) -> None:
         network = self.network_
