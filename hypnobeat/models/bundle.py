@@ -99,4 +99,4 @@ def _naming(model: Model) -> Iterator[None]:
         yield
     except GraphError as error:
         cause = f"this model is damaged ({error})"
-        raise InputError(model.card.name, cause, "Copy it again, or train it again") from error
+        raise InputError(model.source, cause, "Copy it again, or train it again") from error

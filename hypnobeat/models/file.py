@@ -102,7 +102,7 @@ def _build_model(card: dict[str, Any], archive: zipfile.ZipFile) -> Model:
     )
     about = _build_about(card["about"], Path(str(archive.filename)).name)
     ahi = None if card["ahi"] is None else AhiModel.from_json(card["ahi"])
-    model = Model(task, graphs, calibration, about, ahi)
+    model = Model(task, graphs, calibration, about, ahi, str(archive.filename))
     _require(model.families == set(card["feature_versions"]), "its features do not match")
     return model
 

@@ -10,6 +10,7 @@ from hypnobeat.domain.arrays import Floats
 from hypnobeat.features.sets import Features
 
 TABLE, SEQUENCE = "table", "sequence"
+TABLE_INPUT = "features"
 
 
 class GraphError(RuntimeError):
@@ -36,15 +37,12 @@ class Graph:
     weight: float = 1.0
 
     def predict_proba(self, features: Features, n_classes: int) -> Floats:
-        inputs: tuple[Floats, ...]
-        if self.kind == SEQUENCE:
-            inputs = features.sequence.as_batch()
-        else:
-            inputs = (np.ascontiguousarray(features.stack(self.features)),)
+        inputs = self._gather_inputs(features)
         probabilities = np.zeros((features.n_epochs, n_classes))
         try:
+            # By name, as a network without a wave encoder has no input for the wave.
             names = [port.name for port in self._session.get_inputs()]
-            output = self._session.run(None, dict(zip(names, inputs, strict=True)))[-1]
+            output = self._session.run(None, {name: inputs[name] for name in names})[-1]
             rows = output.reshape(-1, len(self.classes))
             probabilities[:, self.classes] = rows[: features.n_epochs]
         except Exception as error:  # onnxruntime's errors share no narrower base class
@@ -52,6 +50,11 @@ class Graph:
         if not np.allclose(probabilities.sum(axis=1), 1, atol=1e-3):
             raise GraphError("a graph does not return probabilities")
         return probabilities
+
+    def _gather_inputs(self, features: Features) -> dict[str, Floats]:
+        if self.kind == SEQUENCE:
+            return dict(zip(features.sequence._fields, features.sequence.as_batch(), strict=True))
+        return {TABLE_INPUT: np.ascontiguousarray(features.stack(self.features))}
 
     @cached_property
     def _session(self) -> Any:

@@ -44,13 +44,17 @@ class Card:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A model of stages or of apnea; an apnea model also carries the AHI's regression."""
+    """A model of stages or of apnea; an apnea model also carries the AHI's regression.
+
+    `source` is the file that it was read from, for errors to name.
+    """
 
     task: Task
     graphs: tuple[Graph, ...]
     calibration: Calibration
     card: Card = field(default_factory=Card)
     ahi: AhiModel | None = None
+    source: str = ""
 
     @property
     def families(self) -> set[str]:

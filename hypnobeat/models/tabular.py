@@ -10,6 +10,8 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from hypnobeat.models.graph import TABLE_INPUT
+
 _OPSET, _IR_VERSION = 15, 8
 
 
@@ -40,7 +42,7 @@ def _convert_boosting(estimator: LGBMClassifier) -> ModelProto:
     from onnxmltools import convert_lightgbm
     from onnxmltools.convert.common.data_types import FloatTensorType
 
-    inputs = [("features", FloatTensorType([None, estimator.n_features_in_]))]
+    inputs = [(TABLE_INPUT, FloatTensorType([None, estimator.n_features_in_]))]
     model = convert_lightgbm(estimator, "boosting", inputs, target_opset=_OPSET, zipmap=False)
     # The converter lists operator sets in no fixed order; a seed should fix the file's bytes.
     model.opset_import.sort(key=lambda operator_set: operator_set.domain)
@@ -55,15 +57,15 @@ def _convert_lda(pipeline: Pipeline) -> ModelProto:
         weights, biases = np.vstack([0 * weights, weights]), np.r_[0, biases]
     tensors = {"fill": imputer.statistics_, "mean": scaler.mean_, "w": weights.T, "b": biases}
     nodes = [
-        helper.make_node("IsNaN", ["features"], ["missing"]),
-        helper.make_node("Where", ["missing", "fill", "features"], ["filled"]),
+        helper.make_node("IsNaN", [TABLE_INPUT], ["missing"]),
+        helper.make_node("Where", ["missing", "fill", TABLE_INPUT], ["filled"]),
         helper.make_node("Sub", ["filled", "mean"], ["centred"]),
         helper.make_node("Gemm", ["centred", "w", "b"], ["logits"]),
         helper.make_node("Softmax", ["logits"], ["probabilities"]),
     ]
     ports = [
         [helper.make_tensor_value_info(name, TensorProto.FLOAT, [None, columns])]
-        for name, columns in (("features", weights.shape[1]), ("probabilities", len(weights)))
+        for name, columns in ((TABLE_INPUT, weights.shape[1]), ("probabilities", len(weights)))
     ]
     constants = [numpy_helper.from_array(v.astype(np.float32), name) for name, v in tensors.items()]
     graph = helper.make_graph(nodes, "lda", *ports, constants)

@@ -54,7 +54,7 @@ def test_a_model_of_format_1_gives_what_it_gave_when_it_was_written():
 def test_saving_a_loaded_model_loses_nothing(tmp_path):
     model = load_model(MODEL)
     save_model(model, tmp_path / "copy.model")
-    assert vars(load_model(tmp_path / "copy.model")) == vars(model)
+    assert vars(load_model(tmp_path / "copy.model")) | {"source": model.source} == vars(model)
 
 
 def test_a_model_file_holds_only_a_card_and_graphs():

@@ -24,7 +24,7 @@ def test_apnea_minutes_teach_the_network_that_a_night_was_slept(examples):
     pytest.importorskip("torch")
     stages = np.r_[np.zeros(350, int), np.ones(10, int)]
     awake = replace(examples[0], labels={"stages": stages, "apnea": np.full(180, -1)})
-    small = {"network.steps": 40, "network.width": 16, "network.wave_width": 0}
+    small = {"network.steps": 120, "network.width": 16, "network.wave_width": 0}
 
     def find_wake_share(apnea):
         nights = [awake, hide_stages(examples[1], apnea)]

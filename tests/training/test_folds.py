@@ -50,8 +50,8 @@ def make_twins():
 
 @pytest.mark.parametrize("route", ["train", "compare"])
 def test_a_model_that_can_only_memorise_subjects_scores_at_chance(route):
-    recipe = Recipe(STAGES, "boosting", "time", settings={"boosting.min_child_samples": 2})
-    recipe = replace(recipe, settings={**recipe.settings, "boosting.n_estimators": 60})
+    loose = {"min_child_samples": 2, "reg_lambda": 0, "n_estimators": 60}
+    recipe = Recipe(STAGES, "boosting", "time", settings={f"boosting.{k}": loose[k] for k in loose})
 
     def validate(examples, folds):
         if route == "train":
