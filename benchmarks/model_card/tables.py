@@ -48,7 +48,7 @@ def within(outcomes: Iterable[Outcome], cohort: str) -> list[Outcome]:
 
 def lay_out(groups: Mapping[str, Mapping[str, Estimate]], task: Task) -> Table:
     rows = [
-        [name_measure(name, task), *(_format(name, scores[name]) for scores in groups.values())]
+        [name_measure(name, task), *(scores[name].format() for scores in groups.values())]
         for name in next(iter(groups.values()))
     ]
     return ["", *groups], rows
@@ -190,7 +190,3 @@ def _screen(estimates: dict) -> Estimate:
     ]
     weights = resample_subjects([night.subject for night in nights])
     return summarise(weights @ right / weights.sum(axis=1))
-
-
-def _format(measure: str, estimate: Estimate) -> str:
-    return estimate.format(1 if measure in ("ahi_mean_absolute_error", "ahi_bias") else 3)

@@ -95,8 +95,16 @@ def fingerprint_data(examples: Iterable[Example]) -> str:
 
 def mark_seen(example: Example) -> set[str]:
     """Return what a model keeps of a training night: digests of its beats and its subject."""
-    subject = hashlib.sha256(ascii((example.cohort, example.subject)).encode()).hexdigest()[:12]
-    return {example.digest, subject}
+    return {example.digest, _digest_names(example.cohort, example.subject)}
+
+
+def mark_namesake(example: Example) -> str:
+    """Return a digest of the subject's name alone, which another cohort may use by chance."""
+    return _digest_names(example.subject)
+
+
+def _digest_names(*names: str) -> str:
+    return hashlib.sha256(ascii(names).encode()).hexdigest()[:12]
 
 
 def _load(

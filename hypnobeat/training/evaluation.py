@@ -13,7 +13,7 @@ from hypnobeat.models.model import Model
 from hypnobeat.models.tasks import APNEA, STAGES, Task
 from hypnobeat.training.ahi import AhiOutcome, pair_with_scored, score_ahi
 from hypnobeat.training.baselines import validate_baselines
-from hypnobeat.training.dataset import mark_seen, name_cohorts
+from hypnobeat.training.dataset import mark_namesake, mark_seen, name_cohorts
 from hypnobeat.training.folds import Folds, assign_folds
 from hypnobeat.training.metrics import Estimate, Outcome, score
 from hypnobeat.workers.pool import Workers
@@ -81,13 +81,20 @@ def evaluate_models(
 
 def warn_of_overlap(model: Model, examples: Sequence[Example]) -> list[str]:
     seen = set(model.card.seen)
-    count = sum(bool(mark_seen(example) & seen) for example in examples)
-    if not count:
-        return []
-    return [
-        f"{count} of these {len(examples)} nights, or their subjects, were in the training data of "
-        f"the {model.task.name} model. The scores flatter it."
-    ]
+    unknown = [example for example in examples if not mark_seen(example) & seen]
+    among = f"of these {len(examples)} nights"
+    data = f"training data of the {model.task.name} model"
+    warnings = []
+    if known := len(examples) - len(unknown):
+        warnings.append(
+            f"{known} {among}, or their subjects, were in the {data}. The scores flatter it."
+        )
+    if namesakes := sum(mark_namesake(example) in seen for example in unknown):
+        warnings.append(
+            f"{namesakes} {among} have subject names that occur in the {data}. "
+            "If they are the same people, the scores flatter it."
+        )
+    return warnings
 
 
 def _evaluate(model: Model, predicted: dict[Example, Predicted]) -> Evaluation:

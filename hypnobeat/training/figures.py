@@ -47,7 +47,7 @@ def plot_bland_altman(
             axis.axhline(level, color="0.4", linestyle=style, linewidth=1)
         axis.set(xlabel="Mean of scored and predicted", ylabel="Predicted minus scored")
         axis.set_title(f"{title}\nbias {bias:+.1f}, 95 % limits ±{limit:.1f}")
-        for text in axis.legend(points, list(cohorts), frameon=False).get_texts():
+        for text in axis.legend(points, list(cohorts)).get_texts():
             text.set_parse_math(False)
     return figure
 

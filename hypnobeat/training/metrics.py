@@ -53,9 +53,11 @@ class Estimate:
     low: float
     high: float
 
-    def format(self, digits: int = 3) -> str:
+    def format(self) -> str:
         if np.isnan(self.value):
             return "undefined"
+        # Only errors in events per hour pass 1, and their thousandths mean nothing.
+        digits = 1 if np.nanmax(np.abs([self.value, self.low, self.high])) > 1 + 1e-9 else 3
         interval = f" ({self.low:.{digits}f} to {self.high:.{digits}f})"
         return f"{self.value:.{digits}f}" + ("" if np.isnan(self.low) else interval)
 

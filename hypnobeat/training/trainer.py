@@ -21,6 +21,7 @@ from hypnobeat.training.dataset import (
     describe_size,
     fingerprint_data,
     list_cohorts,
+    mark_namesake,
     mark_seen,
     name_cohorts,
 )
@@ -203,5 +204,5 @@ def _write_card(examples: Sequence[Example], evaluation: Evaluation) -> Card:
         notes=[f"Measured by: {evaluation.protocol}", *evaluation.notes, *terms],
         accuracy=accuracy,
         data_fingerprint=fingerprint_data(examples),
-        seen=sorted({mark for example in examples for mark in mark_seen(example)}),
+        seen=sorted({mark for e in examples for mark in (*mark_seen(e), mark_namesake(e))}),
     )

@@ -91,6 +91,16 @@ def test_without_scored_ahis_a_model_borrows_the_bundled_regression(hypnobeat, c
     assert package.predict(simulate_night(20, hours=3, ahi=50), model="own.model").ahi > 15
 
 
+def test_evaluate_spots_training_subjects_in_another_cohort(hypnobeat, cohort, tmp_path):
+    hypnobeat("train", cohort, *QUICK, "--out", "own.model")
+    write_cohort(tmp_path / "later", 2, seed=77, hours=2)
+    known = pd.read_csv(cohort / "subjects.csv")["subject"][0]
+    subjects = pd.read_csv("later/subjects.csv").assign(subject=[known, "stranger"])
+    subjects.to_csv("later/subjects.csv", index=False)
+    done = hypnobeat("evaluate", "later", "--model", "own.model", "--out", "scores")
+    assert "1 of these 2 nights have subject names that occur in the training data" in done.out
+
+
 def test_evaluate_scores_what_predict_gives_and_spots_training_nights(hypnobeat, cohort, tmp_path):
     hypnobeat("train", cohort, *QUICK, "--out", "own.model")
     seen = hypnobeat("evaluate", cohort, "--model", "own.model", "--out", "seen")
@@ -102,7 +112,7 @@ def test_evaluate_scores_what_predict_gives_and_spots_training_nights(hypnobeat,
     scored = pd.read_csv(str(beats).replace(".beats.", ".stages."))["stage"]
     predicted = package.predict(beats, model="own.model").to_pandas()["stage"]
     found = json.loads((tmp_path / "scores/stages/scores.json").read_text())["scores"]
-    assert "flatter" not in done.out
+    assert "were in the training data" not in done.out
     assert found["accuracy_2"]["value"] == pytest.approx(
         np.mean((scored == "W") == (predicted == "wake"))
     )
