@@ -17,10 +17,13 @@ from hypnobeat.training.validation import Validation, validate_graphs
 
 COHORTS = ("cgmh", "slpdb", "apnea-ecg", "hugcdn")
 N_FOLDS = 5
-RECIPES = {task: Recipe(task, "network", settings={"network.count": 2}) for task in (STAGES, APNEA)}
+RECIPES = {
+    task: Recipe(task, "network", settings={"network.count": count})
+    for task, count in {STAGES: 2, APNEA: 4}.items()
+}
 # More seeds only steady the mean, so the folds are spared the time that they take.
-BUNDLED_NETWORKS = {STAGES: 5, APNEA: 3}
-BUNDLED = "two networks, the bundled recipe"
+BUNDLED_NETWORKS = {STAGES: 6, APNEA: 5}
+BUNDLED = "several networks, the bundled recipe"
 ABLATIONS = {
     "classic without time": "spectral+dfa+pole",
     "classic without spectral": "time+dfa+pole",
@@ -48,7 +51,7 @@ def list_variants(task: Task) -> dict[str, Recipe]:
         **{f"LDA, {name}": Recipe(task, "lda", features) for name, features in ABLATIONS.items()},
         "boosting, context": Recipe(task, "boosting"),
         "one network": Recipe(task, "network"),
-        "two networks and boosting": replace(RECIPES[task], estimator="ensemble"),
+        "several networks and boosting": replace(RECIPES[task], estimator="ensemble"),
         BUNDLED: RECIPES[task],
     }
 

@@ -34,6 +34,7 @@ class Example:
     scorable : per epoch, whether a prediction would score it.
     labels : per task, one label per step and -1 where there is none. They may outlast the beats.
     digest : identifies the night's beats, whatever the file is called.
+    stage_1 : per epoch, whether light sleep was scored as N1; None if the night does not say.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Example:
     simulated: bool = False
     model_labelled: bool = False
     warnings: tuple[str, ...] = ()
+    stage_1: Bools | None = None
 
     def has_labels(self, task: str) -> bool:
         return bool((self.labels[task] != UNSCORED).any())
@@ -83,10 +85,12 @@ def _describe(night: Night) -> Arrays:
         raise InputError(night.source or night.name, "it holds no usable heartbeats", remedy)
     rhythm = assess_rhythm(night.beats, intervals)
     hypnogram, apnea = night.hypnogram, night.apnea
+    depth = _cover(None if hypnogram is None else hypnogram.depth, night, EPOCH_S)
     return {
         **{name: getattr(intervals, name) for name in _INTERVAL_FIELDS},
         "scorable": intervals.usable & ~rhythm.withhold,
         "stages": _cover(None if hypnogram is None else hypnogram.stages, night, EPOCH_S),
+        "stage_1": depth == 1,
         "apnea": _cover(None if apnea is None else apnea.labels, night, MINUTE_S),
         "simulated": np.array(night.simulated),
         "model_labelled": np.array(hypnogram is not None and hypnogram.model_labelled),
@@ -117,4 +121,5 @@ def _assemble(about: Night | NightFiles, arrays: Arrays, features: Features) -> 
         simulated=bool(arrays["simulated"]),
         model_labelled=bool(arrays["model_labelled"]),
         warnings=tuple(arrays["warnings"].tolist()),
+        stage_1=arrays["stage_1"] if arrays["stage_1"].any() else None,
     )

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hypnobeat.domain.arrays import Ints, fit_length
+from hypnobeat.domain.arrays import Bools, Ints, fit_length
 from hypnobeat.domain.errors import InputError
 from hypnobeat.domain.hypnogram import UNSCORED
 from hypnobeat.features.examples import Example
 from hypnobeat.features.sets import list_families
 from hypnobeat.models.graph import SEQUENCE, TABLE, Graph
 from hypnobeat.models.tabular import export_tabular, make_boosting, make_lda
-from hypnobeat.models.tasks import APNEA, ASLEEP, Task
+from hypnobeat.models.tasks import APNEA, ASLEEP, STAGES, Task
 from hypnobeat.training.dataset import name_cohorts
 from hypnobeat.training.recipe import Recipe
 
@@ -73,6 +73,11 @@ def _label_epochs(night: Example, task: Task) -> Ints:
     return np.where(night.scorable, fit_length(per_epoch, len(night.scorable), UNSCORED), UNSCORED)
 
 
+def _mark_stage_1(night: Example) -> Bools:
+    marks = np.empty(0, bool) if night.stage_1 is None else night.stage_1
+    return fit_length(marks, len(night.scorable), False)
+
+
 def _check_labels(labels: list[Ints], task: Task, examples: Sequence[Example]) -> None:
     known = np.concatenate([np.empty(0, int), *(night[night >= 0] for night in labels)])
     classes = [task.classes[code] for code in np.unique(known)]
@@ -112,6 +117,7 @@ def _fit_network(recipe: Recipe, nights: list[Example], labels: list[Ints], seed
         np.concatenate([night.features.families["tachogram"] for night in nights]),
         np.concatenate(labels),
         np.repeat(np.arange(len(nights)), [len(night) for night in labels]),
+        np.concatenate([_mark_stage_1(night) for night in nights]) & (recipe.task == STAGES),
     )
     classes = tuple(estimator.classes_.tolist())
     return Graph(export_network(estimator.network_), SEQUENCE, "tachogram", classes)

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from hypnobeat.domain.errors import InputError, MissingExtraError
-from hypnobeat.domain.hypnogram import WAKE
+from hypnobeat.domain.hypnogram import DEEP, WAKE
 from hypnobeat.features.sets import list_families
 from hypnobeat.models.tasks import APNEA, Task
 
@@ -98,7 +98,8 @@ class Recipe:
         }
         if member == "network":
             short = {"dilations": (1, 2, 4, 8, 1), "crop_epochs": 128}
-            settings |= short if self.task == APNEA else {"wake_class": WAKE}
+            staging = {"wake_class": WAKE, "uneven_class": DEEP}
+            settings |= short if self.task == APNEA else staging
         return settings
 
     def _check_setting(self, name: str, value: float) -> None:

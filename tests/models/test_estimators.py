@@ -31,10 +31,12 @@ def network(examples):
     from hypnobeat.models.neural.estimator import TachogramNetwork
 
     nights = examples[:5]
-    return TachogramNetwork(steps=60, width=24, wave_width=4, crop_epochs=32, wake_class=0).fit(
+    small = {"steps": 60, "width": 24, "wave_width": 4, "crop_epochs": 32}
+    return TachogramNetwork(**small, wake_class=0, uneven_class=2).fit(
         np.concatenate([night.features.stack("tachogram") for night in nights]),
         np.concatenate([night.labels["stages"] for night in nights]),
         np.repeat(np.arange(5), 360),
+        np.concatenate([night.stage_1 for night in nights]),
     )
 
 
@@ -51,6 +53,23 @@ def test_the_networks_graph_takes_a_night_of_any_length(network, examples, epoch
     graph = Graph(export_network(network.network_), SEQUENCE, "tachogram", (0, 1, 2, 3))
     found = graph.predict_proba(Features({"tachogram": tachogram}), 4)
     assert found == pytest.approx(network.predict_proba(tachogram), abs=5e-3)
+
+
+def test_stage_1_has_an_output_of_its_own_that_counts_as_light_sleep(network):
+    assert network.network_.membership.argmax(1).tolist() == [0, 1, 1, 2, 3]
+
+
+def test_the_offsets_find_each_nights_log_odds_against_the_others():
+    torch = pytest.importorskip("torch")
+    from hypnobeat.models.neural.offsets import NightOffsets
+
+    shares = torch.tensor([0.2, 0.5, 0.8])
+    labels = (torch.arange(100) < 100 * shares[:, None] - 0.5).long()
+    offsets = NightOffsets(3, output=1)
+    for _ in range(100):
+        shifted = offsets.shift(torch.zeros(3, 2, 100), labels, torch.arange(3))
+    assert shifted[:, 1, 0].tolist() == pytest.approx(shares.logit().tolist(), abs=0.06)
+    assert not shifted[:, 0].any()
 
 
 def test_a_clone_of_the_network_is_unfitted_and_has_its_parameters(network):

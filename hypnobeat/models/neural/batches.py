@@ -22,7 +22,7 @@ _FILLS = (0, 0, 0, UNSCORED)
 
 
 class Batches(Iterator[Arrays]):
-    """Yields descriptors, wave, presence and labels, each shaped (crops, epochs, ...)."""
+    """Yields descriptors, wave, presence, labels, each (crops, epochs, ...), and source nights."""
 
     def __init__(
         self,
@@ -37,22 +37,23 @@ class Batches(Iterator[Arrays]):
         damping = min(_PARTIAL_PER_SCORED * (~partial).sum() / max(partial.sum(), 1), 1)
         chances = np.where(partial, damping, 1.0)
         self._chances = chances / chances.sum()
-        self._pool: deque[Arrays] = deque(maxlen=_POOL_NIGHTS)
+        self._pool: deque[tuple[int, Arrays]] = deque(maxlen=_POOL_NIGHTS)
         self._vary(_POOL_NIGHTS)
 
     def list_descriptors(self) -> NDArray[Any]:
-        return np.concatenate([night[0] for night in self._pool])
+        return np.concatenate([night[0] for _, night in self._pool])
 
     def __next__(self) -> Arrays:
         self._vary(_NEW_PER_BATCH)
         chosen = self._random.choice(_POOL_NIGHTS, self._crops, replace=False)
-        crops = [self._crop(self._pool[index]) for index in chosen]
-        return tuple(np.stack(parts) for parts in zip(*crops, strict=True))
+        sources, nights = zip(*(self._pool[index] for index in chosen), strict=True)
+        crops = zip(*map(self._crop, nights), strict=True)
+        return *map(np.stack, crops), np.array(sources)
 
     def _vary(self, count: int) -> None:
         for index in self._random.choice(len(self._nights), count, p=self._chances):
             tachogram, labels = augment(self._nights[index], self._random, self._wake_class)
-            self._pool.append((*prepare_sequence(tachogram), labels))
+            self._pool.append((index, (*prepare_sequence(tachogram), labels)))
 
     def _crop(self, night: Arrays) -> Arrays:
         length = len(night[0])

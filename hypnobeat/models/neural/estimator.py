@@ -17,6 +17,7 @@ from hypnobeat.features.sequence import prepare_sequence
 from hypnobeat.features.tachogram import SAMPLES_PER_EPOCH
 from hypnobeat.models.neural.batches import Batches
 from hypnobeat.models.neural.layers import Network
+from hypnobeat.models.neural.offsets import NightOffsets
 from hypnobeat.models.tasks import ASLEEP
 from hypnobeat.workers.progress import track
 
@@ -29,7 +30,8 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
 
     Rows of `X` are consecutive epochs of the feature set `tachogram`. `nights` gives each row's
     night; without it all rows are one night. A label of -1 marks an epoch to learn nothing from,
-    and -2 one that is of any class but `wake_class`.
+    and -2 one that is of any class but `wake_class`. The rows that `variant` marks, such as N1
+    within light sleep, get an output of their own in training, which a prediction adds back.
 
     Parameters
     ----------
@@ -38,6 +40,7 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
     dilations : how many epochs apart each convolution looks.
     crop_epochs : length of a training crop, a multiple of 4.
     wake_class : the label of wake, if hours of it are to be added to some training nights.
+    uneven_class : a label of which each training night may have more or less, for unseen reasons.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         learning_rate: float = 6e-3,
         weight_decay: float = 0.3,
         wake_class: int | None = None,
+        uneven_class: int | None = None,
         random_state: int = 0,
     ) -> None:
         self.steps = steps
@@ -62,24 +66,36 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         self.learning_rate = learning_rate
         self.weight_decay = weight_decay
         self.wake_class = wake_class
+        self.uneven_class = uneven_class
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike, nights: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        nights: ArrayLike | None = None,
+        variant: ArrayLike = False,
+    ) -> Self:
         tachogram, labels = validate_data(self, X, y, dtype="f", ensure_all_finite="allow-nan")
         if tachogram.shape[1] != SAMPLES_PER_EPOCH:
             raise ValueError(f"X must have the {SAMPLES_PER_EPOCH} columns of the set 'tachogram'")
         self.classes_ = np.unique(labels[labels >= 0])
-        codes = np.where(labels < 0, labels, np.searchsorted(self.classes_, labels))
-        wake = next((i for i, c in enumerate(self.classes_) if c == self.wake_class), None)
+        fine = 2 * labels.astype(int) + np.asarray(variant, bool)
+        kinds = np.unique(fine[labels >= 0])
+        codes = np.where(labels < 0, labels, np.searchsorted(kinds, fine))
+        output_of = {kind // 2: index for index, kind in enumerate(kinds) if kind % 2 == 0}
+        wake, uneven = output_of.get(self.wake_class), output_of.get(self.uneven_class)
+        parts = [(tachogram[rows], codes[rows]) for rows in _split_nights(len(codes), nights)]
         batches = Batches(
-            [(tachogram[rows], codes[rows]) for rows in _split_nights(len(codes), nights)],
+            parts,
             (min(_BATCH_EPOCHS // self.crop_epochs, _MOST_CROPS), self.crop_epochs),
             wake,
             np.random.default_rng(self.random_state),
         )
         with _repeatable(self.random_state):
-            self.network_ = self._build(torch.from_numpy(batches.list_descriptors()))
-            self._optimise(batches, wake)
+            self.network_ = self._build(torch.from_numpy(batches.list_descriptors()), kinds // 2)
+            offsets = None if uneven is None else NightOffsets(len(parts), uneven)
+            self._optimise(batches, wake, offsets)
         self.network_.eval()
         return self
 
@@ -90,7 +106,7 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         for rows in _split_nights(len(tachogram), nights):
             inputs = map(torch.from_numpy, prepare_sequence(tachogram[rows]).as_batch())
             with torch.no_grad():
-                padded = self.network_(*inputs)[0].softmax(1).numpy()
+                padded = self.network_.estimate(*inputs)[0].numpy()
             probabilities[rows] = padded[: rows.stop - rows.start]
         return probabilities
 
@@ -98,12 +114,13 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         best = self.predict_proba(X, nights).argmax(axis=1)
         return self.classes_[best]
 
-    def _build(self, descriptors: torch.Tensor) -> Network:
+    def _build(self, descriptors: torch.Tensor, output_classes: Ints) -> Network:
         mean, spread = descriptors.mean(0), descriptors.std(0) + 0.02
         shape = self.width, self.wave_width, self.dilations, self.dropout
-        return Network(mean, spread, len(self.classes_), *shape)
+        membership = torch.from_numpy(output_classes[:, None] == self.classes_).float()
+        return Network(mean, spread, membership, *shape)
 
-    def _optimise(self, batches: Batches, wake: int | None) -> None:
+    def _optimise(self, batches: Batches, wake: int | None, offsets: NightOffsets | None) -> None:
         network = self.network_
         named = dict(network.named_parameters())
         matrices = [named.pop(n) for n in list(named) if named[n].ndim == 2 and "head" not in n]
@@ -119,11 +136,13 @@ class TachogramNetwork(ClassifierMixin, BaseEstimator):
         )
         half = _has_fast_bfloat16()
         for step in track(range(self.steps), "Training the network"):
-            descriptors, wave, present, labels = map(torch.from_numpy, next(batches))
+            descriptors, wave, present, labels, nights = map(torch.from_numpy, next(batches))
             if half:
                 wave, present = wave.bfloat16(), present.bfloat16()
             with torch.autocast("cpu", enabled=half):
                 logits = network(descriptors, wave, present).float().transpose(1, 2)
+            if offsets is not None:
+                logits = offsets.shift(logits, labels, nights)
             network.zero_grad()
             _measure_loss(logits, labels.long(), wake).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)

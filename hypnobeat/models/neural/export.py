@@ -21,7 +21,7 @@ class _Probabilities(torch.nn.Module):
         self.network = network
 
     def forward(self, *inputs: torch.Tensor) -> torch.Tensor:
-        return self.network(*inputs).softmax(2)
+        return self.network.estimate(*inputs)
 
 
 def export_network(network: Network) -> bytes:

@@ -10,8 +10,9 @@ from hypnobeat.features.sequence import BLOCK_EPOCHS, WAVE_CHANNELS
 
 
 class Network(nn.Module):
-    """Maps a batch of `SequenceInputs` to class logits, (nights, epochs, classes).
+    """Maps a batch of `SequenceInputs` to logits, (nights, epochs, kinds).
 
+    A class has one kind or more; `membership` is 1 where a row's kind is of a column's class.
     Convolutions are written as matrix products on channel-last data, which a CPU does fastest.
     """
 
@@ -19,7 +20,7 @@ class Network(nn.Module):
         self,
         mean: Tensor,
         spread: Tensor,
-        n_classes: int,
+        membership: Tensor,
         width: int,
         wave_width: int,
         dilations: Sequence[int],
@@ -28,6 +29,7 @@ class Network(nn.Module):
         super().__init__()
         self.register_buffer("mean", mean)
         self.register_buffer("spread", spread)
+        self.register_buffer("membership", membership)
         self.dropout = dropout
         self.descriptors = nn.Linear(len(mean), 2 * width)
         self.wave = WaveEncoder(wave_width, 2 * width) if wave_width else None
@@ -35,7 +37,7 @@ class Network(nn.Module):
         self.blocks = nn.ModuleList(DilatedBlock(width, step, dropout) for step in dilations)
         self.memory_norm = nn.LayerNorm(width)
         self.memory = nn.LSTM(width, width // 2, batch_first=True, bidirectional=True)
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_classes))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, len(membership)))
 
     def forward(self, descriptors: Tensor, wave: Tensor, present: Tensor) -> Tensor:
         descriptors = ((descriptors - self.mean) / self.spread).clamp(-5, 5)
@@ -49,6 +51,10 @@ class Network(nn.Module):
         for block in self.blocks[-2:]:
             hidden = block(hidden, present)
         return self.head(hidden)
+
+    def estimate(self, *inputs: Tensor) -> Tensor:
+        """Return the probabilities of the classes."""
+        return self(*inputs).softmax(2) @ self.membership
 
     def _disturb(self, descriptors: Tensor) -> Tensor:
         """Hide and shift descriptors for a whole night, as one person differs from the next."""
