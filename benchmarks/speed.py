@@ -25,11 +25,13 @@ from hypnobeat.domain.arrays import Floats
 from hypnobeat.domain.constants import EPOCH_S
 from hypnobeat.features.sets import extract_features
 from hypnobeat.heartbeat.cleaning import clean_intervals
+from hypnobeat.heartbeat.simulation import write_cohort
 from hypnobeat.io.tables import write_csv
 
 Rows = list[list[str]]
 _NEUROKIT_EPOCHS, _NEUROKIT_WINDOW_S = 40, 300.0
 _FEW_NIGHTS = 50
+_TRAINING_NIGHTS = (50, 150)
 
 
 def _at_least(measure: str, ours: str, other: str, ratio: float, target: float) -> list[str]:
@@ -169,6 +171,22 @@ def measure_cohort(bench: Bench) -> Rows:
     ]
 
 
+def measure_training(bench: Bench) -> Rows:
+    """Find what each further night adds to the memory of `train`; few trees need as much."""
+    peaks_mib = []
+    for nights in _TRAINING_NIGHTS:
+        cohort = Path(mkdtemp(dir=bench.folder))
+        write_cohort(cohort, nights)
+        options = ["--out", "stages.model", "--set", "boosting.n_estimators=5"]
+        run = bench.run([*HYPNOBEAT, "train", cohort, *options], HYPNOBEAT_CACHE="cache")
+        peaks_mib.append(run.peak_mib)
+    (few, many), (least, most) = _TRAINING_NIGHTS, peaks_mib
+    sizes = f"{least:.0f} MiB for {few} nights, {most:.0f} for {many}"
+    return [
+        ["train: memory a night", f"{(most - least) / (many - few):.1f} MiB", sizes, "", "", ""]
+    ]
+
+
 MEASURES = {
     "night": measure_night,
     "steps": measure_steps,
@@ -179,6 +197,7 @@ MEASURES = {
     "jobs": measure_jobs,
     "first-run": measure_first_run,
     "cohort": measure_cohort,
+    "training": measure_training,
 }
 
 
