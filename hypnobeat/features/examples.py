@@ -34,7 +34,7 @@ class Example:
     scorable : per epoch, whether a prediction would score it.
     labels : per task, one label per step and -1 where there is none. They may outlast the beats.
     digest : identifies the night's beats, whatever the file is called.
-    stage_1 : per epoch, whether light sleep was scored as N1; None if the night does not say.
+    stage_1 : per epoch, whether light sleep was scored as N1.
     """
 
     name: str
@@ -49,7 +49,7 @@ class Example:
     simulated: bool = False
     model_labelled: bool = False
     warnings: tuple[str, ...] = ()
-    stage_1: Bools | None = None
+    stage_1: Bools = field(default_factory=lambda: np.empty(0, bool))
 
     def has_labels(self, task: str) -> bool:
         return bool((self.labels[task] != UNSCORED).any())
@@ -121,5 +121,5 @@ def _assemble(about: Night | NightFiles, arrays: Arrays, features: Features) -> 
         simulated=bool(arrays["simulated"]),
         model_labelled=bool(arrays["model_labelled"]),
         warnings=tuple(arrays["warnings"].tolist()),
-        stage_1=arrays["stage_1"] if arrays["stage_1"].any() else None,
+        stage_1=arrays["stage_1"],
     )

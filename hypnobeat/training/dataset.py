@@ -90,7 +90,7 @@ def fingerprint_data(examples: Iterable[Example]) -> str:
         digest.update(ascii((example.digest, example.subject, example.ahi)).encode())
         for labels in example.labels.values():
             digest.update(labels.tobytes())
-        if example.stage_1 is not None:
+        if example.stage_1.any():
             digest.update(example.stage_1.tobytes())
     return digest.hexdigest()[:16]
 

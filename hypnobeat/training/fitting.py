@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hypnobeat.domain.arrays import Bools, Ints, fit_length
+from hypnobeat.domain.arrays import Ints, fit_length
 from hypnobeat.domain.errors import InputError
 from hypnobeat.domain.hypnogram import UNSCORED
 from hypnobeat.features.examples import Example
@@ -73,11 +73,6 @@ def _label_epochs(night: Example, task: Task) -> Ints:
     return np.where(night.scorable, fit_length(per_epoch, len(night.scorable), UNSCORED), UNSCORED)
 
 
-def _mark_stage_1(night: Example) -> Bools:
-    marks = np.empty(0, bool) if night.stage_1 is None else night.stage_1
-    return fit_length(marks, len(night.scorable), False)
-
-
 def _check_labels(labels: list[Ints], task: Task, examples: Sequence[Example]) -> None:
     known = np.concatenate([np.empty(0, int), *(night[night >= 0] for night in labels)])
     classes = [task.classes[code] for code in np.unique(known)]
@@ -113,11 +108,12 @@ def _fit_network(recipe: Recipe, nights: list[Example], labels: list[Ints], seed
 
     settings = recipe.settings_of("network")
     del settings["count"]
+    stage_1 = [fit_length(night.stage_1, len(night.scorable), False) for night in nights]
     estimator = TachogramNetwork(**settings, random_state=seed).fit(
         np.concatenate([night.features.families["tachogram"] for night in nights]),
         np.concatenate(labels),
         np.repeat(np.arange(len(nights)), [len(night) for night in labels]),
-        np.concatenate([_mark_stage_1(night) for night in nights]) & (recipe.task == STAGES),
+        np.concatenate(stage_1) & (recipe.task == STAGES),
     )
     classes = tuple(estimator.classes_.tolist())
     return Graph(export_network(estimator.network_), SEQUENCE, "tachogram", classes)
