@@ -107,12 +107,14 @@ def test_evaluate_scores_what_predict_gives_and_spots_training_nights(hypnobeat,
     assert "6 of these 6 nights" in seen.out
 
     write_cohort(tmp_path / "new", 1, seed=77, hours=2)
+    subjects = pd.read_csv("new/subjects.csv").assign(subject="stranger")
+    subjects.to_csv("new/subjects.csv", index=False)
     done = hypnobeat("evaluate", "new", "--model", "own.model", "--out", "scores")
     (beats,) = (tmp_path / "new").glob("*.beats.csv")
     scored = pd.read_csv(str(beats).replace(".beats.", ".stages."))["stage"]
     predicted = package.predict(beats, model="own.model").to_pandas()["stage"]
     found = json.loads((tmp_path / "scores/stages/scores.json").read_text())["scores"]
-    assert "were in the training data" not in done.out
+    assert "flatter" not in done.out
     assert found["accuracy_2"]["value"] == pytest.approx(
         np.mean((scored == "W") == (predicted == "wake"))
     )
