@@ -10,7 +10,7 @@ class NightOffsets:
     """Adds to one output a logit for each night, learnt beside the network and then discarded.
 
     How much deep sleep is scored depends on the size of a person's brain waves, which the heart
-    does not show. Without the offsets, a network learns who is who in order to guess it.
+    does not show. The offsets remove a network's reason to learn who is who in order to guess it.
     """
 
     def __init__(self, n_nights: int, output: int) -> None:
